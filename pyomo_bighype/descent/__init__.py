@@ -1,0 +1,1 @@
+"""The leader's loop: steps, continuation, cuts, starts and the finish. No Pyomo."""

@@ -1,0 +1,98 @@
+"""Lands on the optimum's kink exactly, and walks over neighbouring active sets while they gain.
+
+Within a piece the leader chooses among the followers' equally good replies too, which is the
+optimistic convention.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_bighype.descent.pieces import Piece, Pieces, Trial
+from pyomo_bighype.equilibrium.exact import on_active_set, on_bounds
+from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.optimality import follower_errors
+from pyomo_bighype.game.arrays import Array, largest
+from pyomo_bighype.game.game import Point
+
+_ZERO = 1e-8
+_SINGLE_FLIPS = 16
+
+
+class Finish:
+    def __init__(self, newton: Newton) -> None:
+        self._newton, self._game = newton, newton.game
+        self.pieces = Pieces(newton.game, newton.watch)
+        self._walked: dict[bytes, Trial] = {}
+
+    def __call__(self, point: Point, active: Array) -> Point | None:
+        """The local optimum that the walk from this point and active set ends at, if any."""
+        trial = self.pieces.solve(self.pieces.trial(point), Piece.of(active))
+        return trial and self._clean(self._walk(trial, active))
+
+    def _walk(self, trial: Trial, active: Array) -> Trial:
+        visited = []
+        for _ in range(100):
+            key = active.tobytes() + (trial.v.round(6) + 0.0).tobytes()
+            if key in self._walked:
+                trial = self._walked[key]
+                break
+            visited.append(key)
+            for neighbour in self._neighbours(trial, active):
+                found = self.pieces.solve(trial, Piece.of(neighbour))
+                if found is not None and _better(found, trial):
+                    trial, active = found, neighbour
+                    break
+            else:
+                break
+        self._walked.update(dict.fromkeys(visited, trial))
+        return trial
+
+    def _neighbours(self, trial: Trial, active: Array) -> Iterator[Array]:
+        """Active sets that meet this one at the trial, the likeliest first."""
+        p = self._game.p
+        touching = trial.slacks <= _ZERO
+        kinks = touching & (self.pieces.point(trial).multipliers[:p] <= _ZERO)
+        candidates = []
+        if not self.pieces.is_dense:  # the best prices for these replies, then the reverse
+            candidates += [active | kinks, active & ~kinks]
+        elif kinks.any():
+            # If nothing is gained even with the kinks' complementarity dropped, no piece gains.
+            relaxed = self.pieces.solve(trial, Piece(active & ~kinks, ~active & ~kinks), 3)
+            if relaxed is None or _better(relaxed, trial):
+                if relaxed is not None:
+                    wanted = self.pieces.point(relaxed).multipliers[:p] > relaxed.slacks
+                    candidates.append(np.where(kinks, wanted, active))
+                candidates += [active | kinks, active & ~kinks]
+                candidates += [_flipped(active, k) for k in np.flatnonzero(kinks)[:_SINGLE_FLIPS]]
+        if self.pieces.is_dense and touching.sum() + self._game.r > 1:
+            candidates += [_flipped(active, k) for k in self._replaceable(touching, kinks)]
+        seen = {active.tobytes()}
+        for candidate in candidates:
+            if candidate.tobytes() not in seen:
+                seen.add(candidate.tobytes())
+                yield candidate
+
+    def _replaceable(self, touching: Array, kinks: Array) -> Array:
+        return np.zeros(0, dtype=int)
+
+    def _clean(self, trial: Trial) -> Point:
+        """Put active variables on their bounds, and remove what rounding left of the residuals."""
+        game = self._game
+        x, y, multipliers = self.pieces.point(trial)
+        for bound in (game.x_lower, game.x_upper):
+            x = np.where(np.abs(x - bound) < 1e-11, bound, x)
+        active = trial.slacks < np.maximum(multipliers[: game.p], 1e-11)
+        multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
+        point = Point(x, on_bounds(game, y, active), multipliers)
+        if largest(follower_errors(game, point)) > 2e-9:
+            point = on_active_set(self._newton, point, active)
+        return point
+
+
+def _better(trial: Trial, other: Trial) -> bool:
+    return trial.score < other.score - 1e-11 - 1e-9 * abs(other.score)
+
+
+def _flipped(active: Array, row: int) -> Array:
+    return active ^ (np.arange(len(active)) == row)

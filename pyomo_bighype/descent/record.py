@@ -1,0 +1,89 @@
+"""What a search has found so far: its iterates, and the points that passed verification."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+from pyomo_bighype.descent.loop import Iterate
+from pyomo_bighype.equilibrium.optimality import fault
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.game.arrays import Array, largest
+from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.scaling import Scaled
+
+
+class Ending(Enum):
+    LOCAL_OPTIMUM = "local optimum"
+    GLOBAL_OPTIMUM = "global optimum"
+    INFEASIBLE = "infeasible"  # proven
+    NOT_FOUND = "no feasible point found"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time limit"
+    ITERATION_LIMIT = "iteration limit"
+    INTERRUPTED = "interrupted"
+    FAILED = "failed"
+
+
+class Progress(NamedTuple):
+    """One outer iteration, in the original game's units."""
+
+    start: int
+    x: Array
+    objective: float
+    mu: float
+    inner_iterations: int
+    time: float
+
+
+class Candidate(NamedTuple):
+    """A verified point of the scaled game."""
+
+    objective: float
+    point: Point
+    converged: bool
+
+
+class Record:
+    """`observe` sees each outer iteration."""
+
+    def __init__(self, scaled: Scaled, watch: Watch, observe: Callable[[Progress], None]) -> None:
+        self.scaled, self.watch, self._observe = scaled, watch, observe
+        self.candidates: list[Candidate] = []  # distinct, the best first
+        self.latest: Iterate | None = None
+        self.rejection: str | None = None  # why the last point that was offered failed
+        self.start, self.mu, self._inner = 0, 0.0, 0
+
+    def iterate(self, iterate: Iterate) -> None:
+        self.latest, counts = iterate, self.watch.counts
+        counts["outer steps"] += 1
+        inner = counts["newton steps"] + counts["ppg steps"]
+        x, objective = (
+            iterate.x * self.scaled.x_unit,
+            iterate.objective * self.scaled.objective_unit,
+        )
+        self._observe(
+            Progress(self.start, x, objective, self.mu, inner - self._inner, self.watch.elapsed)
+        )
+        self._inner = inner
+
+    def offer(self, point: Point | None, converged: bool = True) -> Candidate | None:
+        """Verify a point, and keep it if it holds and is new."""
+        if point is None:
+            return None
+        game = self.scaled.game
+        with self.watch("verification"):
+            if (found := fault(game, point)) is not None:
+                self.rejection = found
+                return None
+            candidate = Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
+        twins = [c for c in self.candidates if _same(c, candidate)]
+        others = [c for c in self.candidates if not _same(c, candidate)]
+        kept = min([*twins, candidate], key=lambda c: c.objective + 1e-12 * (c is candidate))
+        kept = kept._replace(converged=any(c.converged for c in (*twins, candidate)))
+        self.candidates = sorted([*others, kept], key=lambda c: c.objective)
+        return candidate
+
+
+def _same(a: Candidate, b: Candidate) -> bool:
+    close = abs(a.objective - b.objective) <= 1e-9 + 1e-6 * abs(a.objective)
+    return close and largest(a.point.x - b.point.x) <= 1e-3 * (1 + largest(a.point.x))

@@ -1,0 +1,178 @@
+"""One whole solve of a game: scaling, starts, and an honest account of how it ended."""
+
+from collections.abc import Callable
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.descent.continuation import FIRST_MU, Continuation
+from pyomo_bighype.descent.pieces import Unbounded
+from pyomo_bighype.descent.record import Ending, Progress, Record
+from pyomo_bighype.descent.region import EmptyRegion, Region
+from pyomo_bighype.descent.starts import Start, first_decision, spread_starts
+from pyomo_bighype.equilibrium.certificates import implied_bounds
+from pyomo_bighype.equilibrium.convexity import require_convex
+from pyomo_bighype.equilibrium.exact import exact_equilibrium
+from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.units import in_units
+from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.game import Game, Point
+
+_GRACE = 0.6  # seconds past a limit in which the last iterate may still be verified
+
+
+class Settings(NamedTuple):
+    starts: int | None = None
+    seed: int = 0
+    max_iterations: int | None = None  # None leaves it to the method
+    # Another method's whole search, in place of the default's. It offers points to the record.
+    method: Callable[["Search", Array], None] | None = None
+
+
+class Outcome(NamedTuple):
+    """`optima` holds verified points of the original game with their objectives, the best first."""
+
+    ending: Ending
+    message: str
+    optima: list[tuple[float, Point]]
+    notes: list[str]
+
+
+def solve_game(
+    game: Game, given: Array, settings: Settings, watch: Watch, observe: Callable[[Progress], None]
+) -> Outcome:
+    """`given` holds the user's start for x, with NaN for none."""
+    for j in np.flatnonzero(game.x_integer)[:1]:
+        raise BilevelError(
+            f"'{game.names.x(j)}' is a discrete variable of the leader, which descent cannot "
+            "move. Use SolverFactory('bighype.mip'), or fix it."
+        )
+    with np.errstate(all="ignore"):
+        with watch("set-up"):
+            scaled = in_units(game, given, watch)
+            search = Search(Record(scaled, watch, observe), settings)
+        return search.run(given / scaled.x_unit)
+
+
+class Search:
+    """The state that the starts of one solve share."""
+
+    def __init__(self, record: Record, settings: Settings) -> None:
+        self.record, self.settings, self.watch = record, settings, record.watch
+        self.game = record.scaled.game
+        self.region = Region(self.game)
+        self.newton = Newton(self.game, self.watch)
+        self.notes: list[str] = []
+        self.obstacle: str | None = None
+
+    def run(self, given: Array) -> Outcome:
+        try:
+            try:
+                with self.watch("cuts"):
+                    self._add_implied_bounds()
+                with self.watch("set-up"):
+                    x = self.region.project(first_decision(self.game, given))
+                    require_convex(self.game, x, self.watch)
+                (self.settings.method or _multistart)(self, x)
+            except EmptyRegion:
+                if not self.record.candidates:
+                    return self._outcome(*self._why_empty())
+            except Unbounded as runaway:
+                return Outcome(Ending.UNBOUNDED, self._why_unbounded(runaway.args[0]), [], [])
+            return self._conclude()
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            return self._stop(
+                Ending.TIME_LIMIT if isinstance(stop, OutOfTime) else Ending.INTERRUPTED
+            )
+
+    def _add_implied_bounds(self) -> None:
+        """They only save cuts. Where they leave nothing, cuts find that too, and say why."""
+        self.region.restrict(*implied_bounds(self.game, self.watch))
+        try:
+            self.region.project(np.zeros(self.game.m))
+        except EmptyRegion:
+            self.region = Region(self.game)
+
+    def _conclude(self) -> Outcome:
+        if not self.record.candidates:
+            reason = (
+                self.record.rejection or self.obstacle or "the followers' equilibrium was not found"
+            )
+            return self._outcome(
+                Ending.NOT_FOUND,
+                f"No feasible point was found, though one may exist: at the last try {reason}. "
+                "Give other initial values or more starts, or use SolverFactory('bighype.mip').",
+            )
+        best = self.record.candidates[0]
+        if self.game.kind == "general":
+            with self.watch("verification"):
+                require_convex(self.game, best.point.x, self.watch, best.point.y)
+        if not best.converged:
+            message = (
+                "The leader was still improving at max_iterations. Its last point is verified."
+            )
+            return self._outcome(Ending.ITERATION_LIMIT, message)
+        return self._outcome(
+            Ending.LOCAL_OPTIMUM, "Found a local optimum, and verified the followers' reply."
+        )
+
+    def _stop(self, ending: Ending) -> Outcome:
+        """Verify the last iterate if that is quick, and return the best point so far."""
+        self.watch.extend(_GRACE)
+        try:
+            if (latest := self.record.latest) is not None:
+                near = latest.reply[-1] if self.settings.method is None else None
+                self.record.offer(exact_equilibrium(self.newton, latest.x, near), False)
+        except (OutOfTime, KeyboardInterrupt):
+            pass
+        return self._outcome(ending, stopped_message(ending, bool(self.record.candidates)))
+
+    def _why_empty(self) -> tuple[Ending, str]:
+        cuts = self.region.cuts
+        if not cuts:
+            ending = Ending.INFEASIBLE if self.region.is_polyhedron else Ending.NOT_FOUND
+            return ending, "No decision meets the leader's own bounds and constraints. Relax them."
+        certain = [cut for cut in cuts if not len(cut.columns)] or cuts
+        reasons = "; or ".join(list(dict.fromkeys(cut.reason for cut in certain[::-1]))[:3])
+        if all(cut.is_ray for cut in certain):
+            return Ending.UNBOUNDED, f"Whatever the leader decides, {reasons}. Bound that variable."
+        ending = Ending.INFEASIBLE if self.region.is_polyhedron else Ending.NOT_FOUND
+        return ending, f"Whatever the leader decides, {reasons}. Relax one of these."
+
+    def _why_unbounded(self, point: Point) -> str:
+        game, k = self.game, int(np.abs(np.r_[point.x, point.y]).argmax())
+        name = game.names.x(k) if k < game.m else game.names.y(k - game.m)
+        along = f"'{name}'" if np.abs(np.r_[point.x, point.y]).max() > 1e5 else "a dual_of"
+        return f"The leader's objective '{game.names.objective()}' improves without end along {along}. Bound it."
+
+    def _outcome(self, ending: Ending, message: str) -> Outcome:
+        scaled, candidates = self.record.scaled, self.record.candidates
+        kept = candidates[:1] + [c for c in candidates[1:] if c.converged]
+        optima = [(c.objective * scaled.objective_unit, scaled.up(c.point)) for c in kept]
+        return Outcome(ending, message, optima, self.notes)
+
+
+def stopped_message(ending: Ending, has_point: bool) -> str:
+    cause = (
+        "The time limit was reached" if ending is Ending.TIME_LIMIT else "The solve was interrupted"
+    )
+    kept = "Its best point is verified" if has_point else "No point was verified yet"
+    return f"{cause} during the leader's search. {kept}."
+
+
+def _multistart(search: Search, x: Array) -> None:
+    game, settings, record = search.game, search.settings, search.record
+    runs = Continuation(search.newton, search.region, record, settings.max_iterations or 2000)
+    count = settings.starts or _default_starts(game, runs)
+    starts = chain([Start(x, FIRST_MU, False)], spread_starts(game, search.region, settings.seed))
+    for record.start, start in enumerate(islice(starts, count)):
+        runs.run(start)
+        search.obstacle = runs.obstacle or search.obstacle
+
+
+def _default_starts(game: Game, runs: Continuation) -> int:
+    size = game.m + game.ranks.sum(game.n + game.p + game.r)
+    return 8 if size <= 60 else 4 if runs.is_small or runs.is_flat else 1

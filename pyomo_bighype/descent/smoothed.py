@@ -1,0 +1,108 @@
+"""The leader's objective along the followers' smoothed equilibria."""
+
+import numpy as np
+
+from pyomo_bighype.descent.loop import Iterate
+from pyomo_bighype.descent.region import Region
+from pyomo_bighype.equilibrium.certificates import find_cuts
+from pyomo_bighype.equilibrium.newton import Newton, Reply
+from pyomo_bighype.game.arrays import Array, largest
+
+_STRAIN = 60.0  # beyond this a linear program checks whether every follower has a reply
+_STIFFEST = 1e7
+_MARGIN = 2e-9  # the penalty aims this far inside an inequality, to end on its right side
+_ONE = np.ones(1)
+
+
+class Smoothed:
+    """f(x) = objective(x, y(x, mu)), plus an augmented Lagrangian for `region.outside`.
+
+    With `extrapolate` it is 2 f(mu) - f(2 mu). That cancels what the leader would earn from the
+    little that a barrier leaves on each option that a linear follower does not use.
+    """
+
+    def __init__(self, newton: Newton, region: Region, extrapolate: bool) -> None:
+        self.newton, self.region, self.game = newton, region, newton.game
+        self._blend = ((2.0, -1.0), (1.0, 2.0)) if extrapolate else ((1.0, 1.0),)
+        self._penalised = (
+            self.game.constraints.take(region.outside) if len(region.outside) else None
+        )
+        lower, upper = self.game.lower[region.outside], self.game.upper[region.outside]
+        margin = np.minimum(_MARGIN, (upper - lower) / 2)
+        self._sides = lower + margin, upper - margin
+        self._multipliers = np.zeros(len(region.outside))
+        self._tolerated = _STRAIN
+        self.mu, self.tolerance, self.stiffness = 1.0, 0.1, 1.0
+        self.obstacle: str | None = None  # why the last decision had no value, if that is known
+
+    def set_smoothing(self, mu: float) -> None:
+        self.mu, self.stiffness = mu, min(max(10.0, 1 / mu), _STIFFEST)
+
+    def update_multipliers(self, iterate: Iterate) -> None:
+        if self._penalised is not None:
+            self._multipliers = self._pull(iterate.reply[-1].v)
+
+    def __call__(self, x: Array, near: Iterate | None) -> Iterate | None:
+        """None where a follower has no reply or a cost is undefined. That may add cuts."""
+        self.newton.watch.counts["hypergradients"] += 1
+        value, gradient, replies = 0.0, np.zeros(len(x)), []
+        for k, (factor, weight) in enumerate(self._blend):
+            start = near.reply[k] if near else replies[-1] if replies else None
+            reply = self.newton.solve(x, factor * self.mu, start, self.tolerance)
+            if not self._is_genuine(x, reply, start) or reply is None:
+                return None
+            with self.newton.watch("derivatives"):
+                objective, penalty, slope = self._measure(reply.v)
+            value += weight * (objective + penalty)
+            gradient += weight * self.newton.pull_back(reply.v, slope)
+            replies.append(reply)
+        if not np.isfinite(value + gradient.sum()):
+            self.obstacle = f"'{self.game.names.objective()}' or a leader's constraint is undefined"
+            return None
+        return Iterate(x, objective, value, gradient, replies)
+
+    def _measure(self, v: Array) -> tuple[float, float, Array]:
+        objective, slope = float(self.game.objective(v)[0]), self.game.objective.gradient(v, _ONE)
+        if self._penalised is None:
+            return objective, 0.0, slope
+        pull = self._pull(v)
+        penalty = float(pull @ pull - self._multipliers @ self._multipliers) / (2 * self.stiffness)
+        return objective, penalty, slope + self._penalised.gradient(v, pull)
+
+    def _pull(self, v: Array) -> Array:
+        assert self._penalised is not None
+        shifted = self._penalised(v) + self._multipliers / self.stiffness
+        return self.stiffness * (shifted - np.clip(shifted, *self._sides))
+
+    def _is_genuine(self, x: Array, reply: Reply | None, start: Reply | None) -> bool:
+        """Whether the reply is the followers' own, rather than the regularisation's."""
+        size = 1 + largest(x)
+        if reply is not None and reply.strain <= self._tolerated * size:
+            return True
+        game = self.game
+        if reply is None and start is not None and game.ranks.sum(game.n) > 300:
+            return False  # a shorter step is cheaper than a linear program
+        v = reply.v if reply else game.stack(x, np.zeros(game.n))
+        with self.newton.watch("cuts"):
+            cuts = find_cuts(game, v, self.newton.watch)
+        if cuts:
+            self.obstacle = cuts[0].reason
+            # A ray's cut is a tangent, which holds everywhere only if F is affine.
+            self.region.add([cut for cut in cuts if not cut.is_ray or game.kind != "general"])
+        elif reply is not None:
+            self._tolerated = 4 * reply.strain / size
+        return not cuts
+
+    def enter(self, x: Array, near: Iterate | None) -> Iterate | None:
+        """Evaluate at the nearest decision that leaves every follower a reply."""
+        for _ in range(200):
+            known = len(self.region.cuts)
+            with self.newton.watch("leader step"):
+                x = self.region.project(x)
+            if (iterate := self(x, near)) is not None:
+                return iterate
+            if len(self.region.cuts) == known:
+                if near is None:
+                    break
+                near = None
+        return None

@@ -1,0 +1,150 @@
+"""Step rules with a line search, which need no step size from the user."""
+
+from collections import deque
+
+import numpy as np
+
+from pyomo_bighype.descent.loop import Iterate
+from pyomo_bighype.descent.smoothed import Smoothed
+from pyomo_bighype.game.arrays import Array, largest
+
+FAR = 1e7  # units; a leader who goes further is taken to be running away
+_SUFFICIENT = 1e-4
+
+
+class LineSearch:
+    """Backtracks along a direction that stays in the region. Subclasses choose the direction."""
+
+    memory = 1  # a step must improve on the worst of this many values
+
+    def __init__(self, function: Smoothed) -> None:
+        self._function, self._region = function, function.region
+        self._radius = 0.3  # in ranges; keeps the inner loop's start close
+        self.begin(0.0)
+
+    def begin(self, tolerance: float) -> None:
+        """Start a stage that ends when steps gain less than `tolerance`."""
+        self._tolerance = tolerance
+        self._recent: deque[float] = deque(maxlen=self.memory)
+        self._best: deque[float] = deque(maxlen=self.patience + 1)
+
+    @property
+    def patience(self) -> int:
+        """Over how many steps the gain is measured."""
+        return 3
+
+    def step(self, current: Iterate) -> Iterate | None:
+        self._recent.append(current.value)
+        self._best.append(min(current.value, self._best[-1]) if self._best else current.value)
+        stalled = (
+            len(self._best) > self.patience and self._best[0] - self._best[-1] < self._tolerance
+        )
+        if stalled or not len(current.x) or largest(current.x) > FAR:
+            return None
+        for _ in range(30):
+            known = len(self._region.cuts)
+            following = self._search(current)
+            if following is not None or len(self._region.cuts) == known:
+                break
+            if largest(self._region.project(current.x) - current.x) > 1e-9:  # it is cut off too
+                self.begin(self._tolerance)
+                return self._function.enter(current.x, current)
+        if following is not None:
+            with self._function.newton.watch("leader step"):
+                self._learn(following.x - current.x, following.gradient - current.gradient)
+        return following
+
+    def _search(self, current: Iterate) -> Iterate | None:
+        region, watch, known = self._region, self._function.newton.watch, len(self._region.cuts)
+        with watch("leader step"):
+            direction = self._direction(current)
+        reach, slope = largest(direction / region.ranges), float(current.gradient @ direction)
+        if not slope < -0.1 * self._tolerance:
+            return None
+        length = first = min(1.0, self._radius / reach)
+        for _ in range(12):
+            x = region.box.clip(current.x + length * direction)
+            if not region.is_polyhedron:
+                x = region.project(x)
+            trial = self._function(x, current)
+            if len(region.cuts) > known:
+                return None
+            if (
+                trial is not None
+                and trial.value <= max(self._recent) + _SUFFICIENT * length * slope
+            ):
+                grown = max(self._radius, 3 * length * reach)
+                self._radius = (
+                    grown if length == first else max(2 * length * reach, self._radius / 4)
+                )
+                return trial
+            length *= 0.25 if trial is None else _shortening(current, trial, length * slope)
+            if -length * slope < 0.01 * self._tolerance:
+                break
+        return None
+
+    def _direction(self, current: Iterate) -> Array:
+        raise NotImplementedError
+
+    def _learn(self, step: Array, change: Array) -> None:
+        """Update the curvature from a step and the gradient's change along it."""
+        raise NotImplementedError
+
+
+def _shortening(current: Iterate, trial: Iterate, slope: float) -> float:
+    """Where a parabola through both values has its minimum, kept away from both ends."""
+    return float(np.clip(-slope / (2 * (trial.value - current.value - slope)), 0.1, 0.5))
+
+
+class QuasiNewton(LineSearch):
+    """Projects in the metric of a dense BFGS matrix. For a leader with few variables."""
+
+    def __init__(self, function: Smoothed) -> None:
+        super().__init__(function)
+        self._hessian: Array | None = None
+
+    def _direction(self, current: Iterate) -> Array:
+        ranges = self._region.ranges
+        if self._hessian is None:
+            slope = max(largest(current.gradient * ranges), 1e-8)
+            self._hessian, self._is_guess = np.diag(slope / ranges**2), True
+        least = 1e-9 * largest(self._hessian)
+        step = self._region.tangent(current.x).step(
+            current.x, self._hessian, current.gradient, least
+        )
+        return np.zeros(len(ranges)) if step is None else step
+
+    def _learn(self, step: Array, change: Array) -> None:
+        assert self._hessian is not None
+        image, met = self._hessian @ step, float(step @ change)
+        expected = float(step @ image)
+        if not expected > 0:
+            return
+        if met < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
+            blend = 0.8 * expected / (expected - met)
+            change, met = blend * change + (1 - blend) * image, 0.2 * expected
+        self._hessian += np.outer(change, change / met) - np.outer(image, image / expected)
+
+
+class Spectral(LineSearch):
+    """Projected gradient steps of Barzilai and Borwein's length, in time linear in the leader."""
+
+    memory = 5
+
+    def __init__(self, function: Smoothed) -> None:
+        super().__init__(function)
+        self._curvature = 0.0
+
+    @property
+    def patience(self) -> int:
+        return 6
+
+    def _direction(self, current: Iterate) -> Array:
+        ranges = self._region.ranges
+        self._curvature = self._curvature or max(largest(current.gradient * ranges), 1e-12)
+        weights = self._curvature / ranges**2
+        return self._region.project(current.x - current.gradient / weights, weights) - current.x
+
+    def _learn(self, step: Array, change: Array) -> None:
+        met = float(step @ change) / float(np.sum((step / self._region.ranges) ** 2))
+        self._curvature = max(met, 0.1 * self._curvature)

@@ -1,0 +1,1 @@
+"""The followers' equilibrium y*(x), and its derivatives. Nothing here knows Pyomo."""

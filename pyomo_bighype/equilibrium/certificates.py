@@ -1,0 +1,162 @@
+"""Linear conditions on x that every follower needs in order to have a reply.
+
+A follower's rows conflict exactly when some combination u of them has u' R = 0 and a negative
+level. That level is affine in x, so it gives a cut. A ray along which a cost falls for ever gives
+one in the same way.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.variants import extremes
+
+_VIOLATED = 2e-10
+_NAMED = 8  # constraints in one message
+HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+class Cut(NamedTuple):
+    """normal @ x[columns] <= level."""
+
+    columns: Array
+    normal: Array
+    level: float
+    is_ray: bool  # beyond it the follower is unbounded; otherwise infeasible
+    reason: str
+
+
+def find_cuts(game: Game, v: Array, watch: Watch) -> list[Cut]:
+    """Cuts that the x in v violates. None are found where every follower has a reply."""
+    watch.counts["feasibility checks"] += 1
+    x = v[: game.m]
+    cuts = _conflicts(game, x, watch, False)
+    if not cuts and game.is_market.any():
+        cuts = _conflicts(game, x, watch, True)
+    if not cuts and game.pseudo_gradient.is_affine_in_y:
+        cuts = _rays(game, v, watch)
+    return [cut for part in game.ranks.gather(cuts) for cut in part]
+
+
+def _solve(watch: Watch, cost: Array, **program: Any) -> Any:
+    watch.poll()
+    options = {**HIGHS, "time_limit": min(max(watch.remaining, 0.01), 1e9)}
+    result = linprog(cost, method="highs-ds", options=options, **program)
+    watch.poll()
+    return result
+
+
+def _conflicts(game: Game, x: Array, watch: Watch, with_markets: bool) -> list[Cut]:
+    """Minimise each follower's largest violation. With markets, all share one."""
+    index = np.r_[np.arange(game.p + game.r), game.p + np.arange(game.r)]
+    sign = np.r_[np.ones(game.p + game.r), -np.ones(game.r)]
+    flip = sp.diags_array(sign)
+    rows, slopes = flip @ game.R[index], flip @ game.R_x[index]
+    constant, owner = sign * np.r_[game.b, game.d][index], game.row_owner[index]
+    if with_markets:  # a market's pseudo-gradient is the slack of its constraint
+        prices = np.flatnonzero(game.is_market[game.y_owner])
+        free = prices[np.isinf(game.y_lower[prices])]
+        prices, sign = np.r_[prices, free], np.r_[np.ones(len(prices)), -np.ones(len(free))]
+        origin = np.zeros(game.width)
+        values, entries = game.pseudo_gradient.linearize(origin)
+        slack = sp.diags_array(sign) @ game.pseudo_gradient.matrix(entries)[prices]
+        of_x, of_y, of_sigma, _ = (slack[:, part] for part in game.parts)
+        rows, slopes = sp.vstack([rows, -of_y - of_sigma @ game.K]), sp.vstack([slopes, of_x])
+        constant = np.r_[constant, sign * values[prices]]
+        index, owner = np.r_[index, -1 - game.y_owner[prices]], np.r_[owner, game.y_owner[prices]]
+    if not len(index):
+        return []
+    group = np.zeros(len(owner), dtype=int) if with_markets else owner
+    count = int(group.max()) + 1
+    give = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
+    result = _solve(
+        watch,
+        np.r_[np.zeros(game.n), np.ones(count)],
+        A_ub=sp.hstack([rows, give]),
+        b_ub=constant + slopes @ x,
+        bounds=np.c_[
+            np.r_[np.full(game.n, -np.inf), np.zeros(count)], np.full(game.n + count, np.inf)
+        ],
+    )
+    if result.status != 0:
+        return []
+    weights = -result.ineqlin.marginals
+    used = np.flatnonzero(weights > 1e-12)
+    combine = from_entries(weights[used], group[used], used, (count, len(group)))
+    normals, levels, cuts = sp.csr_array(-combine @ slopes), combine @ constant, []
+    for i in np.flatnonzero(result.x[game.n :] > _VIOLATED):
+        members = combine.indices[combine.indptr[i] : combine.indptr[i + 1]]
+        names = [
+            game.names.row(k) if k >= 0 else game.names.cost(-1 - k)
+            for k in index[members[:_NAMED]]
+        ]
+        listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+        listed += f" and {len(members) - _NAMED} more" * (len(members) > _NAMED)
+        who = "the followers" if with_markets else f"follower '{game.names.follower(i)}'"
+        cuts.append(_cut(normals, i, levels[i], False, f"{who} cannot meet {listed} at once"))
+    return cuts
+
+
+def _rays(game: Game, v: Array, watch: Watch) -> list[Cut]:
+    """Directions that stay feasible, along which F is negative whatever the followers do."""
+    open_below, open_above = np.isinf(game.y_lower), np.isinf(game.y_upper)
+    if not (open_below | open_above).any():
+        return []
+    values, entries = game.pseudo_gradient.linearize(v)
+    J = game.pseudo_gradient.matrix(entries)
+    replies = J[:, game.m :].tocoo()
+    keys, rows = np.unique(
+        replies.col * np.int64(game.N) + game.y_owner[replies.row], return_inverse=True
+    )
+    flat = sp.vstack([game.C, from_entries(replies.data, rows, replies.row, (len(keys), game.n))])
+    result = _solve(
+        watch, values, A_ub=game.A, b_ub=np.zeros(game.p), A_eq=flat, b_eq=np.zeros(flat.shape[0]),
+        bounds=np.c_[-1.0 * open_below, 1.0 * open_above],
+    )  # fmt: skip
+    if result.status != 0:
+        return []
+    rays = from_entries(result.x, game.y_owner, np.arange(game.n), (game.N, game.n))
+    normals, rates = sp.csr_array(-rays @ J[:, : game.m]), rays @ values
+    levels, cuts = rates + normals @ v[: game.m], []
+    for i in np.flatnonzero(rates < -_VIOLATED):
+        name = game.names.y(int(np.argmax(np.abs(result.x) * (game.y_owner == i))))
+        reason = f"follower '{game.names.follower(i)}' improves without end along '{name}'"
+        cuts.append(_cut(normals, i, levels[i], True, reason))
+    return cuts
+
+
+def _cut(normals: Sparse, i: int, level: float, is_ray: bool, reason: str) -> Cut:
+    span = slice(normals.indptr[i], normals.indptr[i + 1])
+    kept = np.abs(normals.data[span]) > 1e-12
+    return Cut(normals.indices[span][kept], normals.data[span][kept], float(level), is_ray, reason)
+
+
+def implied_bounds(game: Game, watch: Watch) -> tuple[Array, Array]:
+    """Bounds on x from the followers whose rows depend on one leader variable only.
+
+    They are the answers to one linear program per follower and side, all solved as one game.
+    """
+    lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
+    R_x = game.R_x
+    row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
+    uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))
+    for sign, found in ((1.0, lower), (-1.0, upper)):
+        tightens = (sign * R_x.data > 0) | (row >= game.p)
+        limited = np.bincount(owner[tightens], minlength=game.N) > 0
+        followers = np.flatnonzero(limited & (np.diff(uses.indptr) == 1))
+        if len(followers) < 4:  # cuts find a few sooner
+            continue
+        columns = uses.indices[uses.indptr[followers]]
+        programs, copies = extremes(game, followers, columns, sign)
+        reply = Newton(programs, watch).solve(np.zeros(0), 1e-11, tolerance=0.5)
+        if reply is not None and reply.strain < 1e7:
+            ends = reply.v[copies]
+            real = np.abs(ends) < 1e3
+            (np.maximum if sign > 0 else np.minimum).at(found, columns[real], ends[real])
+    return game.ranks.max(lower), -game.ranks.max(-upper)

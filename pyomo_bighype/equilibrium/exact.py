@@ -1,0 +1,78 @@
+"""From a smoothed equilibrium to the exact one, on its active set."""
+
+import numpy as np
+
+from pyomo_bighype.equilibrium.newton import Newton, Reply
+from pyomo_bighype.equilibrium.optimality import follower_errors
+from pyomo_bighype.game.arrays import Array, largest
+from pyomo_bighype.game.game import Game, Point
+
+_LAST_MU = 1e-11
+_PIN = 1e-9  # slack / multiplier on an active row; its inverse is the row's stiffness
+_ROUNDING = 1e-13
+
+
+def exact_equilibrium(newton: Newton, x: Array, start: Reply | None = None) -> Point | None:
+    """The equilibrium at mu = 0, or None if Newton's method fails. The caller checks it.
+
+    Afterwards `newton.pull_back` differentiates along this point's active set.
+    """
+    reply = start and newton.solve(x, _LAST_MU, start, tolerance=0.5)
+    reply = (
+        reply or newton.solve(x, _LAST_MU, tolerance=0.5) or newton.solve(x, 1e-8, tolerance=0.5)
+    )
+    if reply is None:
+        return None
+    multipliers = reply.state[newton.system.multiplier_places]
+    point = Point(x, reply.v[newton.game.parts[1]], multipliers)
+    return on_active_set(newton, point, active_rows(newton, reply))
+
+
+def active_rows(newton: Newton, reply: Reply) -> Array:
+    """The rows of A whose multiplier exceeds their slack."""
+    system = newton.system
+    return reply.state[system.multiplier_places[: newton.game.p]] > reply.state[system.slack_places]
+
+
+def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
+    """Newton's method with the active rows as equalities. Returns the best point that it meets.
+
+    A row changes sides when its slack or its multiplier turns negative. Each step is proximal, so
+    dependent rows and flat directions stay close to where they started.
+    """
+    game, system = newton.game, newton.system
+    x, y, multipliers = point
+    levels, p = game.levels(x), game.p
+    best, least, stalls = point, np.inf, 0
+    for _ in range(40):
+        pulls = np.where(active, np.maximum(multipliers[:p], 1e-30), 1e-30)
+        state = system.pack(y, np.r_[pulls, multipliers[p:]], np.where(active, _PIN * pulls, 1.0))
+        if newton.linearise(x, state, levels) is None:
+            break
+        step = newton.step(state, 0.0, 0.0)
+        state = state + step.direction
+        y, multipliers = state[system.y_places], state[system.multiplier_places]
+        multipliers[:p] *= active
+        candidate = Point(
+            x, on_bounds(game, y, active), np.r_[np.maximum(multipliers[:p], 0), multipliers[p:]]
+        )
+        error = game.ranks.max(np.nan_to_num(largest(follower_errors(game, candidate)), nan=np.inf))
+        stalls = 0 if error < 0.7 * least else stalls + 1
+        if error < least:
+            best, least = candidate, error
+        if (error <= _ROUNDING and step.size <= 1e-7) or stalls > 2 or error == np.inf:
+            break
+        slacks = levels[:p] - game.A @ y
+        active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)
+    if least > 1e-10 and game.ranks.max(largest(follower_errors(game, point))) < least:
+        return point
+    return best
+
+
+def on_bounds(game: Game, y: Array, active: Array) -> Array:
+    """y within its bounds, and exactly on those that are active."""
+    y = np.clip(y, game.y_lower, game.y_upper)
+    first = game.A.indptr[:-1][active & game.is_bound]
+    columns = game.A.indices[first]
+    y[columns] = np.where(game.A.data[first] > 0, game.y_upper[columns], game.y_lower[columns])
+    return y

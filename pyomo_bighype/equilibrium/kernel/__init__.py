@@ -1,0 +1,1 @@
+"""The KKT system of groups of like followers, compiled by Numba."""

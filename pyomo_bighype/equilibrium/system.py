@@ -1,0 +1,82 @@
+"""The smoothed KKT conditions of all followers, and the interface of their linear algebra.
+
+With R = [A; C], multipliers w = (lambda, nu), slacks s and a regularisation `reg`:
+
+    F(x, y) + R' w + reg y        = 0
+    R y + (s, 0) - reg w          = (b + G x, d + H x)     (no reg on a variable's bounds)
+    s lambda                      = mu
+
+Eliminating the slacks leaves the matrix [[J + reg, R'], [R, -theta]], with theta = s / lambda + reg.
+A row with one entry is eliminated too, into the diagonal of J.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_bighype.game.arrays import Array, entry_rows
+from pyomo_bighype.game.game import Game
+
+
+class Step(NamedTuple):
+    """A Newton direction in the layout of a state, and its measures over all followers."""
+
+    direction: Array
+    blocking: float  # 1 / (the length at which a slack or a multiplier reaches zero)
+    error: float  # the largest |ds * dlambda|: what a full step misses of complementarity
+    size: float  # the largest |dy|
+    residual: float  # the largest entry of the first equation, before the step
+    strain: float  # the largest regularised multiplier or |y|, after a full step
+
+
+class System(Protocol):
+    """A state holds y, the multipliers and the slacks, in an order that the system chooses."""
+
+    floor: float  # a regularisation of the matrix alone, which leaves the solution where it is
+    y_places: Array
+    multiplier_places: Array
+    slack_places: Array
+
+    def pack(self, y: Array, multipliers: Array, slacks: Array) -> Array:
+        """The state with these parts."""
+
+    def load(self, entries: Array, constant: Array, levels: Array) -> None:
+        """Take F = constant + J_y y + J_sigma K y, with J's entries, and the rows' levels."""
+
+    def step(self, state: Array, mu: float, reg: float) -> Step:
+        """Factor the matrix at the state, and solve for Newton's direction."""
+
+    def solve_transposed(self, right: Array) -> Array:
+        """Solve with the transpose of the last matrix. Both vectors are (y, multipliers)."""
+
+
+class Layout(NamedTuple):
+    """The entries of the KKT matrix by kind, in a game's own numbering."""
+
+    own: Array  # which entries of J lie in columns of y
+    own_columns: Array
+    shared: Array  # which lie in columns of sigma
+    shared_columns: Array  # as places in `game.coupling`
+    K_rows: Array  # likewise
+    K_columns: Array
+    K_values: Array
+    is_soft: Array  # per row of R: 1.0 where it is regularised
+
+
+def layout(game: Game) -> Layout:
+    columns, (_, y, sigma, _) = game.pseudo_gradient.columns, game.parts
+    own = np.flatnonzero((columns >= y.start) & (columns < y.stop))
+    shared = np.flatnonzero(columns >= sigma.start)
+    K = game.K[game.coupling]
+    # Bounds that cross have no interior, so they give way like any other row.
+    crossed = game.A @ (game.y_lower > game.y_upper).astype(float) != 0
+    return Layout(
+        own,
+        columns[own] - y.start,
+        shared,
+        np.searchsorted(game.coupling, columns[shared] - sigma.start),
+        entry_rows(K),
+        K.indices,
+        K.data,
+        np.r_[~game.is_bound | crossed, np.ones(game.r)],
+    )

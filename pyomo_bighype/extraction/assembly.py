@@ -1,0 +1,279 @@
+"""Puts what the reader found into the arrays of a `Game`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.expressions import Table
+from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
+from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.game.functions import Batch, Functions
+from pyomo_bighype.game.game import Game, Names
+from pyomo_bighype.modeling.shared import SharedValue
+
+
+def read_model(
+    model: Any, need_objective: bool = True, poll: Callable[[], None] = lambda: None
+) -> Problem:
+    """The game that a model states. The model is not changed.
+
+    `poll` is called once for each follower, and may raise to give up.
+    """
+    with reading():
+        players = Players(model)
+        if not players.followers:
+            raise BilevelError(
+                f"Model '{model.name}' has no active Follower. Declare the followers' variables, "
+                "constraints and objectives inside Follower blocks."
+            )
+        return _Assembly(Reader(players, need_objective, poll)).problem()
+
+
+class _Assembly:
+    """Works on matrices with one column per atom, and renumbers them into v at the end."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.atoms = reader, reader.atoms
+        table = _matrix(reader.walker.table, len(self.atoms.owner))
+        operands = sp.vstack([sp.eye_array(table.shape[1]), table], format="csr")
+        offsets = np.r_[np.zeros(table.shape[1]), reader.walker.table.constants]
+        self.costs, self.objective, self.constraints = (
+            _functions(sums, operands, offsets)
+            for sums in (reader.costs, reader.objective, reader.constraints)
+        )
+        self._reach_rivals_through_aggregates()
+        self.owner = np.array(self.atoms.owner, dtype=int)
+        self.inequalities = _matrix(reader.inequalities, len(self.owner))
+        self.equalities = _matrix(reader.equalities, len(self.owner))
+        self._read_domains()
+        self._choose_columns()
+
+    def _reach_rivals_through_aggregates(self) -> None:
+        owner, costs = np.array(self.atoms.owner, dtype=int), self.costs
+        for matrix, rows in (
+            (costs.linear, np.arange(len(costs))),
+            (costs.operands, costs.operand_rows),
+        ):
+            readers, owners = rows[entry_rows(matrix)], owner[matrix.indices]
+            if (owners == DUAL).any():
+                raise BilevelError(
+                    f"'{self.reader.costs.sources[readers[owners == DUAL][0]].name}' uses a "
+                    "multiplier. Use dual_of in the leader's objective and constraints only."
+                )
+            foreign = (owners >= 0) & (owners != readers)
+            rivals, place = np.unique(matrix.indices[foreign], return_inverse=True)
+            lifted = [self.atoms.aggregate(((atom, 1.0),)) for atom in rivals.tolist()]
+            matrix.indices[foreign] = np.array(lifted, dtype=int)[place]
+
+    def _read_domains(self) -> None:
+        ranges, self.integer = [], np.zeros(len(self.owner), dtype=bool)
+        continuous: dict[int, bool] = {}
+        for atom, (thing, owner) in enumerate(zip(self.atoms.objects, self.atoms.owner)):
+            if owner < LEADER or thing.__class__ is SharedValue:
+                ranges.append(self.reader.bounds.get(atom, (0.0, 0.0)))
+                continue
+            ranges.append(bounds(thing))
+            domain = id(thing.domain)
+            if domain not in continuous:
+                continuous[domain] = thing.is_continuous()
+            if not continuous[domain]:
+                self.integer[atom] = True
+                if owner == LEADER and not thing.is_integer():
+                    raise BilevelError(
+                        f"'{thing.name}' has a domain that is no range of reals or integers. "
+                        "Model its values with binary variables."
+                    )
+        self.lower, self.upper = np.array(ranges, dtype=float).reshape(-1, 2).T
+
+    def _choose_columns(self) -> None:
+        """Decide which atoms are columns of v. A follower's variable that nothing uses is none."""
+        owner, objects = self.owner, self.atoms.objects
+        used = np.zeros(len(owner), dtype=bool)
+        for functions in (self.costs, self.objective, self.constraints):
+            used[functions.linear.indices] = used[functions.operands.indices] = True
+        used[self.inequalities.indices] = used[self.equalities.indices] = True
+        self.sigma = np.flatnonzero(used & (owner == AGGREGATE))
+        sums = Table()
+        for atom in self.sigma:
+            sums.add(objects[atom], 0.0)
+        self.sums = _matrix(sums, len(owner))
+        used[self.sums.indices] = True
+        self.appears = used.copy()
+        used |= (self.lower > self.upper) | ((owner == LEADER) & ~self.integer)
+        self.idle = np.flatnonzero(~used & (owner >= LEADER))
+        self.x = np.flatnonzero(used & (owner == LEADER))
+        self.y = np.flatnonzero(used & (owner >= 0))
+        self.y = self.y[np.argsort(owner[self.y], kind="stable")]
+        for atom in self.y[self.integer[self.y]][:1]:
+            raise BilevelError(
+                f"'{objects[atom].name}' is a discrete variable of a follower, and followers must "
+                "be convex. Make it continuous, fix it, or give it to the leader."
+            )
+        # The `dual_of` a priced constraint is a multiple of its price, and needs no column.
+        prices: dict[int, list[tuple[int, float]]] = {}
+        for constraint, price, sign in self.reader.prices:
+            prices.setdefault(id(constraint), []).append((price, sign))
+        duals = np.flatnonzero(used & (owner == DUAL)).tolist()
+        aliases = [(k, *p) for k in duals for p in prices.get(id(_constraint(objects[k])), ())]
+        self.duals = [k for k in duals if id(_constraint(objects[k])) not in prices]
+        kept = np.r_[self.x, self.y, self.sigma, self.duals].astype(int)
+        self.column = np.full(len(owner), -1)
+        self.column[kept] = np.arange(len(kept))
+        self.to_v = from_entries(
+            np.r_[np.ones(len(kept)), [sign for _, _, sign in aliases]],
+            np.r_[kept, [atom for atom, _, _ in aliases]],
+            np.r_[np.arange(len(kept)), [self.column[price] for _, price, _ in aliases]],
+            (len(owner), len(kept)),
+        )
+
+    def _in_v(self, matrix: Sparse) -> Sparse:
+        shape = (matrix.shape[0], len(self.owner))
+        result = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape) @ self.to_v
+        result.sort_indices()
+        return result
+
+    def _functions_of_v(self, f: Functions) -> Functions:
+        return Functions(
+            self._in_v(f.linear), f.constant, self._in_v(f.operands), f.offset, f.batches
+        )
+
+    def _rows(
+        self, rows: Rows, matrix: Sparse, variables: Array, signs: Array
+    ) -> tuple[Sparse, Array, Sparse, Array, Array, list[Any], Array]:
+        """The rows and the bounds sign * variable <= sign * bound, sorted by owner."""
+        count, m = len(variables), len(self.x)
+        level = np.where(signs > 0, self.upper[variables], -self.lower[variables])
+        own = from_entries(signs, np.arange(count), variables, (count, len(self.owner)))
+        owners = np.r_[np.array(rows.owners, dtype=int), self.owner[variables]]
+        order = np.argsort(owners, kind="stable")
+        whole = self._in_v(sp.vstack([matrix, own], format="csr")[order])
+        sources = rows.sources + [self.atoms.objects[atom] for atom in variables.tolist()]
+        is_stated = [source.__class__ is not SharedValue for source in rows.sources]
+        return (
+            whole[:, m : m + len(self.y)],
+            np.r_[-np.array(rows.constants), level][order],
+            -whole[:, :m],
+            owners[order],
+            order >= len(rows.owners),
+            [sources[k] for k in order.tolist()],
+            np.r_[np.array(rows.signs) * is_stated, np.zeros(count)][order],
+        )
+
+    def problem(self) -> Problem:
+        reader, objects, y = self.reader, self.atoms.objects, self.y
+        lower, upper = self.lower[y], self.upper[y]
+        sides = np.c_[np.isfinite(lower), np.isfinite(upper)] & (lower != upper)[:, None]
+        variable, side = np.nonzero(sides)
+        A, b, G, A_owner, is_bound, inequalities, signs = self._rows(
+            reader.inequalities, self.inequalities, y[variable], 2.0 * side - 1
+        )
+        pinned = y[lower == upper]
+        C, d, H, C_owner, _, equalities, equality_signs = self._rows(
+            reader.equalities, self.equalities, pinned, np.ones(len(pinned))
+        )
+        rows, signs = inequalities + equalities, np.r_[signs, equality_signs]
+        x_vars, y_vars = ([objects[atom] for atom in atoms.tolist()] for atoms in (self.x, y))
+        blocks = [player.block for player in reader.players.followers]
+        costs, constraints = reader.costs.sources, reader.constraints.sources
+        objective = reader.objective.sources[0]
+        ranges = np.array(reader.ranges, dtype=float).reshape(-1, 2)
+        game = Game(
+            x_lower=self.lower[self.x],
+            x_upper=self.upper[self.x],
+            x_integer=self.integer[self.x],
+            objective=self._functions_of_v(self.objective),
+            constraints=self._functions_of_v(self.constraints),
+            lower=ranges[:, 0],
+            upper=ranges[:, 1],
+            costs=self._functions_of_v(self.costs),
+            is_market=np.arange(len(costs)) >= len(blocks),
+            y_owner=self.owner[y],
+            y_lower=lower,
+            y_upper=upper,
+            A=A, b=b, G=G, A_owner=A_owner, is_bound=is_bound,
+            C=C, d=d, H=H, C_owner=C_owner,
+            K=self._in_v(self.sums)[:, len(self.x) : len(self.x) + len(y)],
+            D=self._dual_map(rows, signs),
+            names=Names(
+                x=lambda j: x_vars[j].name,
+                y=lambda j: y_vars[j].name,
+                follower=lambda i: (blocks[i] if i < len(blocks) else costs[i]).name,
+                cost=lambda i: costs[i].name,
+                row=lambda k: rows[k].name if signs[k] else _limit_name(rows[k], A, k),
+                objective=lambda: objective.name,
+                constraint=lambda k: constraints[k].name,
+            ),
+        )  # fmt: skip
+        return Problem(
+            model=reader.players.model,
+            game=game,
+            sense=reader.sense,
+            objective=objective,
+            followers=blocks,
+            x=x_vars,
+            y=y_vars,
+            duals=[(var, _constraint(var)) for var in reader.players.multipliers],
+            dual_columns=[objects[atom] for atom in self.duals],
+            used_x=self.appears[self.x],
+            idle=[(objects[atom], self._resting_value(atom)) for atom in self.idle.tolist()],
+            constraints=constraints,
+            rows=rows,
+            row_signs=signs,
+            prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in reader.prices],
+            suffixes=reader.players.suffixes,
+        )
+
+    def _dual_map(self, rows: list[Any], signs: Array) -> Sparse:
+        """D, which gives the `dual_of` variables from the multipliers."""
+        variables = [self.atoms.objects[atom] for atom in self.duals]
+        place = {id(_constraint(variable)): k for k, variable in enumerate(variables)}
+        found = [j for j, row in enumerate(rows) if id(row) in place] if place else []
+        columns = [place[id(rows[j])] for j in found]
+        for k in sorted(set(range(len(variables))) - set(columns))[:1]:
+            raise BilevelError(
+                f"'{variables[k].name}' is the dual_of a constraint that has no multiplier. Use "
+                "an active constraint of a follower, or a SharedConstraint that is priced."
+            )
+        return from_entries(signs[found], columns, found, (len(variables), len(rows)))
+
+    def _resting_value(self, atom: int) -> float:
+        held, lower, upper = self.atoms.objects[atom].value, self.lower[atom], self.upper[atom]
+        if self.integer[atom]:
+            held, lower, upper = np.round(held or 0.0), np.ceil(lower), np.floor(upper)
+        return float(np.clip(np.nan_to_num(held or 0.0), lower, upper))
+
+
+def _constraint(multiplier: Any) -> Any:
+    return multiplier.parent_component().constraint(multiplier.index())
+
+
+def _limit_name(source: Any, A: Sparse, row: int) -> str:
+    if source.__class__ is SharedValue:
+        return source.name
+    side = "bounds" if row >= A.shape[0] else "upper bound" if A[[row]].sum() > 0 else "lower bound"
+    return f"{side} of {source.name}"
+
+
+def _matrix(table: Table, width: int) -> Sparse:
+    data = np.array(table.factors, dtype=float), np.array(table.atoms, dtype=np.int64), table.starts
+    matrix = sp.csr_array(data, shape=(len(table.constants), width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _functions(sums: Sums, operands: Sparse, offsets: Array) -> Functions:
+    width = operands.shape[1]
+    index = np.array([k for lists in sums.terms.values() for k in lists[2]], dtype=np.int64)
+    index = np.where(index >= 0, index, width + ~index)
+    batches = tuple(
+        Batch(template, np.array(rows), np.array(weights))
+        for template, (rows, weights, _) in sums.terms.items()
+    )
+    constants = np.array(sums.constants, dtype=float)
+    return Functions(_matrix(sums, width), constants, operands[index], offsets[index], batches)

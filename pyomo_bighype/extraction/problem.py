@@ -1,0 +1,109 @@
+"""A model's `Game`, with the way back from its arrays to the Pyomo components."""
+
+import gc
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.game import Game, Point
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`x` and `y` hold the Var of each column of the game.
+
+    An allocation or a price has a `SharedValue` in place of a Var. `rows` holds the source of each
+    row of A and then of C: a Constraint, a `SharedValue`, or the Var whose bound it is.
+    """
+
+    model: Any
+    game: Game
+    sense: float  # the leader's objective as written is sense * game.objective
+    objective: Any
+    followers: list[Any]  # blocks; the game's markets come after them
+    x: list[Any]
+    y: list[Any]
+    duals: list[tuple[Any, Any]]  # each `dual_of` variable, with its constraint
+    dual_columns: list[Any]  # those among them that are columns of the game
+    used_x: Array  # False for a variable of the leader that stands in no expression
+    idle: list[tuple[Any, float]]  # variables that nothing uses, with a value within their bounds
+    constraints: list[Any]  # the leader's, by row
+    rows: list[Any]
+    row_signs: Array  # multiplier * sign is the `dual` of a Constraint's row; 0 for other rows
+    prices: list[tuple[Any, int, float]]  # a priced constraint, its y, and the sign of its `dual`
+    suffixes: list[Any]
+
+    def values(self, point: Point) -> Iterator[tuple[Any, float]]:
+        """Each variable with its value at the point."""
+        yield from zip(self.x, point.x.tolist())
+        yield from self.reply(point)
+
+    def reply(self, point: Point) -> Iterator[tuple[Any, float]]:
+        """Likewise, without the leader's decision."""
+        yield from zip(self.y, point.y.tolist())
+        if self.duals:
+            duals = self.dual_values(point)
+            yield from ((var, duals.get(constraint, 0.0)) for var, constraint in self.duals)
+        yield from self.idle
+
+    def dual_values(self, point: Point) -> ComponentMap:
+        """The `dual` of each follower constraint and priced shared constraint."""
+        duals = ComponentMap()
+        signed = (self.row_signs * point.multipliers).tolist()
+        for k in np.flatnonzero(self.row_signs).tolist():
+            duals[self.rows[k]] = duals.get(self.rows[k], 0.0) + signed[k]
+        for constraint, j, sign in self.prices:
+            duals[constraint] = duals.get(constraint, 0.0) + sign * float(point.y[j])
+        return duals
+
+
+def required(variables: list[Any], needed: Array | bool = True) -> Array:
+    """The values that the variables hold. Those that are not needed may have none."""
+    values = current(variables)
+    for k in np.flatnonzero(needed & ~np.isfinite(values))[:1]:
+        raise BilevelError(f"'{variables[k].name}' has no finite value. Set one, or solve first.")
+    for k in np.flatnonzero(~np.isfinite(values)):
+        lower, upper = variables[k].bounds
+        values[k] = np.clip(
+            0.0, -np.inf if lower is None else lower, np.inf if upper is None else upper
+        )
+    return values
+
+
+def current(variables: list[Any]) -> Array:
+    """The values that the variables hold, with NaN for none."""
+    return np.array([variable.value for variable in variables], dtype=float)
+
+
+_DEPTH = 200_000  # Python frames; a chain of named expressions takes a few for each link
+_lock = threading.Lock()
+_readers: list[tuple[int, bool]] = []
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Allow deep expressions, and keep the collector from walking a large model again and again.
+
+    Both settings are the process's, so the last thread to leave restores them.
+    """
+    with _lock:
+        _readers.append(_readers[0] if _readers else (sys.getrecursionlimit(), gc.isenabled()))
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEPTH))
+        gc.disable()
+    try:
+        yield
+    finally:
+        with _lock:
+            depth, collecting = _readers.pop()
+            if not _readers:
+                sys.setrecursionlimit(depth)
+                if collecting:
+                    gc.enable()

@@ -1,0 +1,257 @@
+"""Reads each player's objective and constraints into forms, and refuses what has no place."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.common.errors import InvalidConstraintError
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import expr as ex
+from pyomo.core import maximize, value
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
+from pyomo_bighype.extraction.expressions import Form, Table, Walker
+from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.game.templates import Template
+from pyomo_bighype.modeling.shared import SharedValue
+
+
+class Rows(Table):
+    """Followers' rows, form <= 0 or form = 0. A row's multiplier times its sign is its `dual`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.owners: list[int] = []
+        self.sources: list[Any] = []
+        self.signs: list[float] = []
+
+    def append(
+        self, linear: dict[int, float], constant: float, owner: int, source: Any, sign: float
+    ) -> None:
+        self.add(linear, constant)
+        self.owners.append(owner)
+        self.sources.append(source)
+        self.signs.append(sign)
+
+
+class Sums(Table):
+    """Nonlinear functions: their affine parts, and by template the rows, weights and operands."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sources: list[Any] = []
+        self.terms: dict[Template, tuple[list[int], list[float], list[int]]] = {}
+
+    def append(self, form: Form, source: Any) -> None:
+        self.add_terms(len(self.sources), form)
+        self.add(form.linear, form.constant)
+        self.sources.append(source)
+
+    def add_terms(self, row: int, form: Form) -> None:
+        for weight, (template, operands) in form.terms:
+            lists = self.terms.get(template)
+            if lists is None:
+                lists = self.terms[template] = ([], [], [])
+            lists[0].append(row)
+            lists[1].append(weight)
+            lists[2].extend(operands)
+
+
+class Reader:
+    """A model's functions and rows over atoms, with every objective minimised."""
+
+    def __init__(self, players: Players, need_objective: bool, poll: Callable[[], None]) -> None:
+        self.players = players
+        self.atoms = Atoms(players)
+        self.walker = Walker(self.atoms)
+        self.inequalities, self.equalities = Rows(), Rows()
+        self.costs, self.objective, self.constraints = Sums(), Sums(), Sums()
+        self.ranges: list[tuple[float, float]] = []  # of the leader's constraints
+        self.bounds: dict[int, tuple[float, float]] = {}  # of allocations and prices
+        self.prices: list[tuple[Any, int, float]] = []  # constraint, atom, sign of its `dual`
+        self.senses = [_sense(player.objective()) for player in players.followers]
+        self.sense = 1.0
+
+        for i in range(len(players.followers)):
+            poll()
+            self._read_follower(i)
+        if players.leader.objectives or need_objective:
+            objective = players.leader.objective()
+            self.sense = _sense(objective)
+            self.objective.append(
+                self.walker.read(objective.expr, self.sense, objective), objective
+            )
+        else:
+            self.objective.append(Form(), players.model)
+        for constraint in players.leader.constraints:
+            lower, form, upper = self._bounded(constraint)
+            self._restrict_leader(form, lower, upper, constraint)
+        for constraint in players.shared:
+            self._read_shared(constraint)
+
+    def _read_follower(self, i: int) -> None:
+        player = self.players.followers[i]
+        objective = player.objective()
+        cost = self.walker.read(objective.expr, self.senses[i], objective)
+        cost.linear = self.atoms.lift(cost.linear, own_too=False)
+        self.costs.append(cost, objective)
+        owner, allowed = self.atoms.owner.__getitem__, {i, LEADER}
+        for constraint in player.constraints:
+            lower, form, upper = self._bounded(constraint)
+            if form.terms:
+                raise BilevelError(
+                    f"Constraint '{constraint.name}' is not linear. A follower's constraints must "
+                    "be linear in its own and the leader's variables together: rewrite it, or "
+                    "move the term into the follower's cost."
+                )
+            if not allowed.issuperset(map(owner, form.linear)):
+                form.linear = self.atoms.expand(form.linear)
+                self._check_own(form, i, constraint)
+            self._restrict_follower(i, form.linear, lower, upper, constraint)
+
+    def _check_own(self, form: Form, i: int, constraint: Any) -> None:
+        for atom in form.linear:
+            owner, name = self.atoms.owner[atom], self.atoms.objects[atom].name
+            if owner == DUAL:
+                raise BilevelError(
+                    f"Constraint '{constraint.name}' uses the multiplier '{name}'. "
+                    "Use dual_of in the leader's objective and constraints only."
+                )
+            if owner not in (i, LEADER):
+                raise BilevelError(
+                    f"Constraint '{constraint.name}' uses '{name}', which belongs to another "
+                    "follower. Declare it outside the followers as a SharedConstraint."
+                )
+
+    def _bounded(self, constraint: Any) -> tuple[float, Form, float]:
+        """A constraint as lower <= form <= upper, where the form has no constant."""
+        try:
+            relation = constraint.expr
+            is_ranged = relation.__class__ is ex.RangedExpression
+            if not is_ranged and _is_variable(relation.args[1]) and _is_variable(relation.args[0]):
+                # Pyomo would build this difference as a new expression, which is slow.
+                form = self.walker.read(relation.args[0], 1.0, constraint)
+                self.walker.read(relation.args[1], -1.0, constraint, form)
+                lower = 0.0 if relation.__class__ is ex.EqualityExpression else None
+                upper: Any = 0.0
+            else:
+                lower, body, upper = constraint.to_bounded_expression()
+                form = self.walker.read(body, 1.0, constraint)
+            lower, upper = limit(lower, -math.inf), limit(upper, math.inf)
+        except (InvalidConstraintError, ArithmeticError, ValueError, TypeError) as error:
+            raise BilevelError(
+                f"Constraint '{constraint.name}' has a bound that is missing, undefined or "
+                f"variable ({error}). Give it a number, or write it as two constraints."
+            ) from error
+        constant, form.constant = form.constant, 0.0
+        return lower - constant, form, upper - constant
+
+    def _restrict_follower(
+        self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any
+    ) -> None:
+        sense = self.senses[i]
+        if lower == upper:
+            self.equalities.append(linear, -upper, i, source, -sense)
+            return
+        if lower > -math.inf:
+            self.inequalities.append({k: -a for k, a in linear.items()}, lower, i, source, sense)
+        if upper < math.inf:
+            self.inequalities.append(linear, -upper, i, source, -sense)
+
+    def _restrict_leader(self, form: Form, lower: float, upper: float, source: Any) -> None:
+        if lower > -math.inf or upper < math.inf:
+            self.constraints.append(form, source)
+            self.ranges.append((lower, upper))
+
+    def _read_shared(self, constraint: Any) -> None:
+        lower, form, upper = self._bounded(constraint)
+        form.linear = self.atoms.expand(form.linear)
+        uses: dict[int, dict[int, float]] = {}
+        for atom, factor in form.linear.items():
+            uses.setdefault(self.atoms.owner[atom], {})[atom] = factor
+        of_leader = uses.pop(LEADER, {})
+        if form.terms or DUAL in uses:
+            raise BilevelError(
+                f"SharedConstraint '{constraint.name}' must be linear in the players' variables. "
+                "Rewrite it, or declare it as a Constraint of the leader."
+            )
+        if not uses:
+            self._restrict_leader(form, lower, upper, constraint)
+        elif constraint.parent_component().sharing == "priced":
+            self._price(constraint, form, lower, upper, uses)
+        elif -math.inf < lower < upper < math.inf:
+            raise BilevelError(
+                f"SharedConstraint '{constraint.name}' has two sides, which one allocation "
+                "cannot split. Write it as two shared constraints."
+            )
+        elif lower > -math.inf or upper < math.inf:
+            form.linear = of_leader
+            sides = [0.0 if math.isfinite(side) else side for side in (lower, upper)]
+            for i, use in uses.items():
+                part = SharedValue(constraint, self.players.followers[i].block)
+                atom = self.atoms.add(part, LEADER)
+                self.bounds[atom] = self._allocation_bounds(use, lower, upper)
+                self._restrict_follower(i, {**use, atom: -1.0}, sides[0], sides[1], part)
+                form.linear[atom] = 1.0
+            self._restrict_leader(form, lower, upper, constraint)
+
+    def _allocation_bounds(
+        self, use: dict[int, float], lower: float, upper: float
+    ) -> tuple[float, float]:
+        """The bounds on an allocation that those of its follower's variables imply."""
+        least = most = 0.0
+        for atom, factor in use.items():
+            ends = sorted(factor * end for end in bounds(self.atoms.objects[atom]))
+            least, most = least + ends[0], most + ends[1]
+        return least if upper < math.inf else -math.inf, most if lower > -math.inf else math.inf
+
+    def _price(
+        self, constraint: Any, body: Form, lower: float, upper: float, uses: dict[int, Any]
+    ) -> None:
+        """Add a market for each side: it sets a price, which is zero unless the side binds."""
+        sense = max(self.senses[i] for i in uses)
+        sides = [("upper", 1.0, upper)] + [("lower", -1.0, lower)] * (lower != upper)
+        for side, sign, level in sides:
+            if math.isinf(level):
+                continue
+            price = self.atoms.add(SharedValue(constraint, side), len(self.costs.sources))
+            self.bounds[price] = (-math.inf if lower == upper else 0.0, math.inf)
+            self.prices.append((constraint, price, -sign * sense))
+            excess, cost = Form(), Form()
+            excess.linear, excess.constant = body.linear, -level
+            cost.terms.append((-sign, self.walker.product(price, excess)))
+            self.costs.append(cost, constraint)
+            for i, use in uses.items():
+                cost.terms = [(sign * a, self.walker.product(price, k)) for k, a in use.items()]
+                self.costs.add_terms(i, cost)
+
+
+def bounds(variable: Any) -> tuple[float, float]:
+    """A variable's bounds, those of its domain included."""
+    try:
+        lower, upper = variable.bounds
+    except (ValueError, TypeError) as error:
+        raise BilevelError(
+            f"'{variable.name}' has a bound that is missing or undefined ({error}). "
+            "Give it a number, or None."
+        ) from error
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def limit(side: Any, absent: float) -> float:
+    """The value of a constraint's side."""
+    if side is None:
+        return absent
+    found = side if side.__class__ in native_numeric_types else value(side, exception=False)
+    if found is None or (found - found and found != absent):
+        raise ValueError(f"it is {found}")
+    return float(found)
+
+
+def _is_variable(node: Any) -> bool:
+    return node.__class__ not in native_numeric_types and node.is_potentially_variable()
+
+
+def _sense(objective: Any) -> float:
+    return -1.0 if objective.sense == maximize else 1.0

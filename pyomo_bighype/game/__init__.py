@@ -1,0 +1,1 @@
+"""The game as arrays and functions. Nothing here knows Pyomo."""

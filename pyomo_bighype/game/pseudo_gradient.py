@@ -1,0 +1,115 @@
+"""The followers' pseudo-gradient F and its Jacobian."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.game.arrays import Array, Sparse, compact, entry_rows, expand, from_entries
+from pyomo_bighype.game.functions import Entries, Functions
+
+if TYPE_CHECKING:
+    from pyomo_bighype.game.game import Game
+
+
+class PseudoGradient:
+    """F(v) stacks each follower's gradient in its own variables, through aggregates too.
+
+    Its Jacobian J has one row per y and one column per entry of v = (x, y, sigma, duals), in the
+    fixed pattern (`rows`, `columns`), sorted by row. A row's columns in y are its owner's: rivals
+    enter through sigma alone. The total derivative in y is J_y + J_sigma K.
+    """
+
+    def __init__(self, game: "Game") -> None:
+        self._game = game
+        n, width = game.n, game.width
+        costs = game.costs
+        linear = game.own_part(costs.linear, np.arange(len(costs)))
+        self._constant = np.bincount(linear.indices, linear.data, n).astype(float)
+
+        # Quadratic terms have constant Hessians, and are evaluated here once.
+        quadratic = costs.with_terms(lambda b: b.rows if b.template.degree <= 2 else -1 - b.rows)
+        self._curved = costs.with_terms(lambda b: b.rows if b.template.degree > 2 else -1 - b.rows)
+        own, gather = self._slope_map(quadratic)
+        slopes, pairs = quadratic.terms.second(np.zeros(width))
+        self._constant += gather @ slopes
+        pair, factors, rows, columns = quadratic.terms.chain(own)
+        fixed = from_entries(pairs[pair] * factors, rows, columns, (n, width))
+        fixed.eliminate_zeros()
+
+        own, self._gather = self._slope_map(self._curved)
+        pair, factors, rows, columns = self._curved.terms.chain(own)
+        keys = np.r_[entry_rows(fixed) * width + fixed.indices, rows * np.int64(width) + columns]
+        keys, place = np.unique(keys, return_inverse=True)
+        self.rows, self.columns = keys // max(width, 1), keys % max(width, 1)
+        self._indptr = np.searchsorted(self.rows, np.arange(n + 1))
+        self._fixed_values = np.zeros(len(keys))
+        self._fixed_values[place[: fixed.nnz]] = fixed.data
+        shape = (len(keys), len(self._curved.terms.pair_rows))
+        self._pair_map = from_entries(factors, place[fixed.nnz :], pair, shape)
+        self._products = compact(fixed), compact(self._gather), compact(self._pair_map)
+
+    def __call__(self, v: Array) -> Array:
+        fixed, gather, _ = self._products
+        values = self._constant + fixed @ v
+        return values + gather @ self._curved.terms.first(v)[1] if self._curved.batches else values
+
+    def linearize(self, v: Array) -> tuple[Array, Array]:
+        """F, and the entries of J in the order of `rows` and `columns`."""
+        fixed, gather, pair_map = self._products
+        values = self._constant + fixed @ v
+        if not self._curved.batches:
+            return values, self._fixed_values
+        slopes, pairs = self._curved.terms.second(v)
+        return values + gather @ slopes, self._fixed_values + pair_map @ pairs
+
+    def matrix(self, entries: Array) -> Sparse:
+        """J as a matrix, from its entries."""
+        shape = (self._game.n, self._game.width)
+        return sp.csr_array((entries, self.columns, self._indptr), shape=shape)
+
+    def jacobian(self, v: Array) -> Sparse:
+        return self.matrix(self.linearize(v)[1])
+
+    def hessian(self, v: Array, weights: Array) -> Entries:
+        """The Hessian of weights' * F in v."""
+        terms = self._curved.terms
+        along = self._products[1].T @ weights
+        # `along` holds the terms' weights, and `spread` applies them again.
+        return terms.spread(terms.third(v, along / terms.slope_weights))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether F is affine in x and y together."""
+        return not self._varies(np.ones(self._game.width), np.ones(self._game.width))
+
+    @cached_property
+    def is_affine_in_y(self) -> bool:
+        """Whether F is affine in y at every fixed x."""
+        of_followers = (np.arange(self._game.width) >= self._game.m).astype(float)
+        return not self._varies(of_followers, of_followers)
+
+    def _varies(self, columns: Array, variables: Array) -> bool:
+        """Whether an entry of J in the marked columns varies with a marked variable."""
+        used = np.zeros(self._pair_map.shape[1], dtype=bool)
+        used[self._pair_map.indices[columns[self.columns][entry_rows(self._pair_map)] > 0]] = True
+        moves, start = abs(self._curved.operands) @ variables > 0, 0
+        for batch, block in self._curved.blocks():
+            derivatives = batch.template.derivatives
+            entries, operands = derivatives.hessian_dependence
+            stop = start + len(block) * len(derivatives.rows)
+            if (
+                used[start:stop].reshape(len(block), -1)[:, entries] & moves[block[:, operands]]
+            ).any():
+                return True
+            start = stop
+        return False
+
+    def _slope_map(self, costs: Functions) -> tuple[Sparse, Sparse]:
+        """The operands' own parts, and the matrix that adds the terms' slopes into F."""
+        own, terms = self._game.own_part(costs.operands, costs.operand_rows), costs.terms
+        slope, at = expand(own, terms.slope_operands)
+        shape = (self._game.n, len(terms.slope_rows))
+        values = own.data[at] * terms.slope_weights[slope]
+        return own, from_entries(values, own.indices[at], slope, shape)

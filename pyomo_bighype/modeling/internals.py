@@ -1,0 +1,36 @@
+"""Every use of a name that Pyomo keeps private, so that a new Pyomo breaks this file alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.global_set import UnindexedComponent_set
+from pyomo.opt.base.solvers import OptSolver
+
+__all__ = ["ConstraintData", "attach_symbols", "holding", "is_scalar", "parse_options"]
+
+
+def is_scalar(args: tuple[Any, ...]) -> bool:
+    """Whether a component declared with these positional arguments has no index."""
+    return not args or (len(args) == 1 and args[0] is UnindexedComponent_set)
+
+
+def holding(data_class: type) -> Callable[[Any], Any]:
+    """A class decorator that makes a component's members instances of `data_class`."""
+
+    def decorate(component_class: Any) -> Any:
+        component_class._ComponentDataClass = data_class
+        return component_class
+
+    return decorate
+
+
+def attach_symbols(results: Any, symbols: Any) -> None:
+    """Tell `model.solutions.load_from` which components the legacy results name."""
+    results._smap = symbols
+    results._smap_id = None if symbols is None else id(symbols)
+
+
+def parse_options(text: str) -> dict[str, Any]:
+    """The options in a string such as "starts=4 seed=1"."""
+    return OptSolver._options_string_to_dict(text)

@@ -1,0 +1,1 @@
+"""Pictures of a solve. They need the extra `plot`."""

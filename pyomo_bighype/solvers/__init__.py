@@ -1,0 +1,1 @@
+"""Pyomo's solver protocol: options, log, results and loading."""

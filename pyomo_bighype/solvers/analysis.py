@@ -1,0 +1,110 @@
+"""The followers' equilibrium and its derivatives, at the leader's current values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_bighype.equilibrium.certificates import find_cuts
+from pyomo_bighype.equilibrium.convexity import require_convex
+from pyomo_bighype.equilibrium.exact import exact_equilibrium
+from pyomo_bighype.equilibrium.lu_system import LuSystem
+from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.optimality import TOLERANCE, follower_errors
+from pyomo_bighype.equilibrium.units import in_units
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.game.arrays import Array, largest
+from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.solvers.answer import Loader
+
+SENSITIVITY_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """`matrix[i, j]` is the derivative of `rows[i]` in `columns[j]`, and so is `self[y, x]`."""
+
+    matrix: Array
+    rows: list[Any]
+    columns: list[Any]
+
+    def __getitem__(self, pair: tuple[Any, Any]) -> float:
+        place = []
+        for variable, among in zip(pair, (self.rows, self.columns)):
+            place += [k for k, other in enumerate(among) if other is variable]
+        if len(place) != 2:
+            raise BilevelError(
+                f"There is no derivative of '{pair[0]}' in '{pair[1]}'. Give a follower's "
+                "variable and then the leader's, both in use and not fixed."
+            )
+        return float(self.matrix[tuple(place)])
+
+
+def equilibrium(model: Any) -> None:
+    """Solve the followers' game at the leader's current values, and load the reply.
+
+    Where followers have several equilibria, this is one between them, not the leader's favourite.
+    """
+    problem = read_model(model, need_objective=False)
+    with np.errstate(all="ignore"):
+        scaled, _, point = settle(problem, required(problem.x, problem.used_x))
+    Loader(problem, scaled.up(point)).load_reply()
+
+
+def hypergradient(model: Any) -> ComponentMap:
+    """The derivative of the leader's objective, as written, in each of the leader's variables.
+
+    On a kink it is the derivative on one of the active sets that meet there.
+    """
+    problem = read_model(model)
+    with np.errstate(all="ignore"):
+        scaled, newton, point = settle(problem, required(problem.x, problem.used_x))
+        v = scaled.game.stack(*point)
+        slope = newton.pull_back(v, scaled.game.objective.gradient(v, np.ones(1)))
+    slope *= problem.sense * scaled.objective_unit / scaled.x_unit
+    return ComponentMap(zip(problem.x, slope.tolist()))
+
+
+def sensitivity(model: Any) -> Sensitivity:
+    """The Jacobian dy*/dx, dense, at the leader's current values."""
+    problem = read_model(model, need_objective=False)
+    n, m = problem.game.n, problem.game.m
+    if n * m > SENSITIVITY_ENTRIES:
+        raise BilevelError(
+            f"The sensitivity of model '{model.name}' would have {n} x {m} entries, and the limit "
+            f"is {SENSITIVITY_ENTRIES:,}. Fix the leader's variables that you do not need, or use "
+            "hypergradient()."
+        )
+    with np.errstate(all="ignore"):
+        scaled, newton, point = settle(problem, required(problem.x, problem.used_x), on_lu=True)
+        game, system = scaled.game, newton.system
+        assert isinstance(system, LuSystem)
+        pushes = game.pseudo_gradient.jacobian(game.stack(*point))[:, :m].tocsc()
+        shifts, matrix = game.R_x.tocsc(), np.empty((n, m))
+        for j in range(m):
+            top, bottom = -pushes[:, [j]].toarray().ravel(), shifts[:, [j]].toarray().ravel()
+            matrix[:, j] = system.solve(top, bottom)[0] * scaled.y_unit / scaled.x_unit[j]
+    return Sensitivity(matrix, problem.y, problem.x)
+
+
+def settle(problem: Problem, x: Array, on_lu: bool = False) -> tuple[Scaled, Newton, Point]:
+    """The verified equilibrium at x, as a point of the scaled game, with its solver."""
+    watch = Watch()
+    scaled = in_units(problem.game, x, watch)
+    game, x = scaled.game, x / scaled.x_unit
+    require_convex(game, x, watch)
+    newton = Newton(game, watch, LuSystem(game) if on_lu else None)
+    point = exact_equilibrium(newton, x)
+    if point is not None and game.ranks.max(largest(follower_errors(game, point))) <= TOLERANCE:
+        return scaled, newton, point
+    cuts = find_cuts(game, game.stack(x, np.zeros(game.n)), watch)
+    reason = cuts[0].reason if cuts else "Newton's method did not converge; the game may have none"
+    raise BilevelError(
+        f"No equilibrium was found at the leader's current values: {reason}. "
+        "Change those values, or the followers' constraints."
+    )

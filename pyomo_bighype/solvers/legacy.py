@@ -1,0 +1,152 @@
+"""Our solvers behind `pyomo.environ.SolverFactory`.
+
+Pyomo's own wrapper rejects options as keywords, keeps `options={}` for later solves, drops
+`extra_info` and never says `locallyOptimal`.
+"""
+
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.common.errors import ApplicationError
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core import maximize, minimize
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+from pyomo.scripting.solve_config import default_config_block
+
+from pyomo_bighype.descent.record import Ending
+from pyomo_bighype.modeling.internals import attach_symbols, parse_options
+from pyomo_bighype.solvers.answer import Answer
+from pyomo_bighype.solvers.protocol import Solver
+
+_STATUSES = {
+    Ending.LOCAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.locallyOptimal),
+    Ending.GLOBAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.optimal),
+    Ending.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
+    Ending.NOT_FOUND: (SolverStatus.warning, TerminationCondition.noSolution),
+    Ending.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
+    Ending.TIME_LIMIT: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
+    Ending.ITERATION_LIMIT: (SolverStatus.aborted, TerminationCondition.maxIterations),
+    Ending.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    Ending.FAILED: (SolverStatus.error, TerminationCondition.error),
+}
+# Keywords that every legacy solver takes, about files that ours never write.
+_ABOUT_FILES = ("solver_io", "keepfiles", "solnfile", "suffixes", "file_determinism")
+
+
+class LegacySolver:
+    """Wraps the `Solver` named by `wraps`."""
+
+    wraps: type[Solver]
+
+    def __init__(self, **options: Any) -> None:
+        self.options = Bunch(**(options.pop("options", None) or {}))
+        for key in _ABOUT_FILES:
+            options.pop(key, None)
+        self._solver = self.wraps(**{"raise_exception_on_nonoptimal_result": False, **options})
+        self.name, self.config = self._solver.name, self._solver.config
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        for key in _ABOUT_FILES:
+            keywords.pop(key, None)
+        logfile, report = keywords.pop("logfile", None), keywords.pop("report_timing", False)
+        layers = [dict(self.options), _as_dict(keywords.pop("options", None)), keywords]
+        for layer in layers:
+            if (limit := layer.pop("timelimit", None)) is not None:
+                layer["time_limit"] = limit
+        config = self._solver.configured(*layers)
+        with ExitStack() as files:
+            if logfile:
+                config.tee = [
+                    *config.tee,
+                    files.enter_context(open(logfile, "w", encoding="utf-8")),
+                ]
+            answer = self._solver.run(model, config)
+        if report:
+            for phase, seconds in answer.info["seconds"].items():
+                print(f"{seconds:10.2f} seconds for {phase}")
+        return self._results(answer, config.load_solutions)
+
+    def _results(self, answer: Answer, loaded: bool) -> Any:
+        results = SolverResults()
+        results.solver.name = self.name
+        results.solver.status, results.solver.termination_condition = _STATUSES[answer.ending]
+        results.solver.message = results.solver.termination_message = answer.message
+        results.solver.wallclock_time = answer.info["wall_time"]
+        vars(results)["extra_info"] = SimpleNamespace(**answer.info)  # not printed by `write`
+        attach_symbols(results, None)
+        if (problem := answer.problem) is None:
+            return results
+        results.problem.name = problem.model.name
+        results.problem.sense = minimize if problem.sense > 0 else maximize
+        results.problem.number_of_variables = problem.game.m + problem.game.n
+        ends = (answer.bound, answer.objective)[:: int(problem.sense)]
+        for name, end in zip(("lower_bound", "upper_bound"), ends):
+            if end is not None:
+                setattr(results.problem, name, end)
+        if answer.point is not None and not loaded:
+            _store_solution(results, answer)
+        return results
+
+    def available(self, exception_flag: bool = True) -> bool:
+        found = bool(self._solver.available())
+        if exception_flag and not found:
+            raise ApplicationError(f"Solver '{self.name}' needs pyomo-bighype[mip].")
+        return found
+
+    def license_is_valid(self) -> bool:
+        return self.available(False)
+
+    def version(self) -> tuple[int, ...]:
+        return self._solver.version()
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def default_variable_value(self) -> None:
+        return None
+
+    def config_block(self, init: bool = False) -> Any:
+        """The options of `pyomo solve`."""
+        return default_config_block(self, init)[0]
+
+    def set_options(self, options: Any) -> None:
+        self.options.update({k: v for k, v in _as_dict(options).items() if v is not None})
+
+    def __enter__(self) -> "LegacySolver":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+
+def register(name: str, solver: type[Solver], description: str) -> None:
+    """Offer a solver in both of Pyomo's factories."""
+    legacy = type(f"Legacy{solver.__name__}", (LegacySolver,), {"wraps": solver})
+    SolverFactory.register(name, doc=description)(solver, legacy)
+
+
+def _as_dict(options: Any) -> dict[str, Any]:
+    return parse_options(options) if isinstance(options, str) else dict(options or {})
+
+
+def _store_solution(results: Any, answer: Answer) -> None:
+    """Put the point where `model.solutions.load_from(results)` finds it."""
+    solution, symbols, loader = Solution(), SymbolMap(), answer.loader()
+    solution.status = {
+        Ending.GLOBAL_OPTIMUM: SolutionStatus.optimal,
+        Ending.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
+    }.get(answer.ending, SolutionStatus.stoppedByLimit)
+    duals = loader.get_duals() if loader.dual_suffixes() else {}
+    for entries, key, values in (
+        (solution.variable, "Value", loader.get_vars()),
+        (solution.constraint, "Dual", duals),
+    ):
+        for component, value in values.items():
+            symbols.addSymbol(component, name := component.name)
+            entries[name] = {key: value}
+    results.solution.insert(solution)
+    attach_symbols(results, symbols)

@@ -1,0 +1,37 @@
+"""The options of `SolverFactory("bighype")`."""
+
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigValue, In
+from pyomo.contrib.solver.common.config import SolverConfig
+
+from pyomo_bighype.solvers.domains import function, whole_number
+from pyomo_bighype.solvers.ppg import declare_ppg_options
+
+
+def hypergradient_options() -> Any:
+    config = SolverConfig()
+
+    def declare(name: str, default: Any, domain: Any, description: str) -> None:
+        config.declare(name, ConfigValue(default=default, domain=domain, description=description))
+
+    declare(
+        "method",
+        "newton",
+        In(("newton", "ppg")),
+        "The inner loop: Newton's method with continuation, or the paper's projected "
+        "pseudo-gradient steps.",
+    )
+    declare(
+        "starts",
+        None,
+        whole_number(1),
+        "How many starts to descend from. The first is the model's own values. By default small "
+        "games get more, by a rule on their size.",
+    )
+    declare("seed", 0, whole_number(0), "Chooses the starts after the first.")
+    declare("max_iterations", None, whole_number(1), "The most outer iterations of one start.")
+    declare("callback", None, function, "Called with each outer `Iteration`, as it is made.")
+    declare("warmstart", True, Bool, "Whether the model's values are the first start.")
+    declare_ppg_options(config)
+    return config

@@ -1,0 +1,127 @@
+"""The base of our solvers in Pyomo's current interface, `pyomo.contrib.solver`."""
+
+import datetime
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
+from pyomo_bighype._version import VERSION
+from pyomo_bighype.descent.record import Ending
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.errors import OptionError
+from pyomo_bighype.solvers.answer import Answer
+
+SOLVED = (Ending.LOCAL_OPTIMUM, Ending.GLOBAL_OPTIMUM)
+_CONDITIONS = {
+    Ending.LOCAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
+    Ending.GLOBAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
+    Ending.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Ending.NOT_FOUND: TerminationCondition.locallyInfeasible,
+    Ending.UNBOUNDED: TerminationCondition.unbounded,
+    Ending.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Ending.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Ending.INTERRUPTED: TerminationCondition.interrupted,
+    Ending.FAILED: TerminationCondition.error,
+}
+
+
+class Solver(SolverBase):
+    """A subclass declares `CONFIG` and implements `answer`, which must not change the model."""
+
+    # Whether `solver_options` go to another solver, or are a place for our own options.
+    forwards_solver_options = False
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
+        self.config = self.configured(options)
+
+    def answer(self, model: Any, config: Any, watch: Watch) -> Answer:
+        raise NotImplementedError
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, VERSION.split(".")))
+
+    def configured(self, *layers: Mapping[str, Any]) -> Any:
+        """A copy of the solver's configuration. Each layer of options overrides those before."""
+        config = self.config(preserve_implicit=True)
+        for layer in ({"solver_options": dict(config.solver_options)}, *layers):
+            options = dict(layer)
+            nested = dict(options.pop("options", None) or {})
+            if not self.forwards_solver_options:
+                nested |= dict(options.pop("solver_options", None) or {})
+                config.solver_options.reset()
+            for key, value in (nested | options).items():
+                self._set(config, key, value)
+        return config
+
+    def _set(self, config: Any, key: str, value: Any) -> None:
+        if key not in config:
+            close = difflib.get_close_matches(str(key), list(config), 1)
+            remedy = f"Did you mean '{close[0]}'?" if close else f"It has {', '.join(config)}."
+            raise OptionError(f"Solver '{self.name}' has no option '{key}'. {remedy}")
+        try:
+            config[key] = value
+        except (ValueError, TypeError) as error:
+            reason = str(error).strip().splitlines()[-1].strip()
+            raise OptionError(f"Option '{key}' cannot be {value!r}: {reason}") from error
+
+    def run(self, model: Any, config: Any) -> Answer:
+        """Solve, log the summary, and load the point if there is one and that is wanted."""
+        streams = config.tee if self.speaks(config) else []
+
+        def say(line: str) -> None:
+            for stream in streams:
+                print(line, file=stream, flush=True)
+
+        watch = Watch(config.time_limit, say, config.threads)
+        answer = self.answer(model, config, watch)
+        refuses = config.raise_exception_on_nonoptimal_result and answer.ending not in SOLVED
+        if answer.point is not None and config.load_solutions and not refuses:
+            with watch("loading"):
+                answer.loader().load_solution()
+        answer.info |= {
+            "message": answer.message,
+            "globally_optimal": answer.ending is Ending.GLOBAL_OPTIMUM,
+            "wall_time": watch.elapsed,
+            "seconds": dict(watch.seconds),
+            "counts": dict(watch.counts),
+        }
+        say(answer.message)
+        objective = "" if answer.objective is None else f"objective {answer.objective:.10g}, "
+        say(f"Result: {answer.ending.value}, {objective}{watch.elapsed:.2f} s")
+        if refuses:
+            error = NoOptimalSolutionError()
+            error.args = (f"{answer.message} {error}",)
+            raise error
+        return answer
+
+    def speaks(self, config: Any) -> bool:
+        """Whether this process writes the log."""
+        return True
+
+    def solve(self, model: Any, **options: Any) -> Any:
+        config = self.configured(options)
+        started = datetime.datetime.now(datetime.UTC)
+        answer = self.run(model, config)
+        results = Results()
+        results.termination_condition = _CONDITIONS[answer.ending]
+        if answer.point is not None:
+            solved = answer.ending in SOLVED
+            results.solution_status = SolutionStatus.optimal if solved else SolutionStatus.feasible
+        results.incumbent_objective, results.objective_bound = answer.objective, answer.bound
+        results.solution_loader = answer.loader()
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config = config
+        results.timing_info.start_timestamp = started
+        results.timing_info.wall_time = answer.info["wall_time"]
+        for key, value in answer.info.items():
+            results.extra_info.declare(key, ConfigValue()).set_value(value)
+        return results
