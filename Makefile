@@ -1,0 +1,49 @@
+# Each target first installs the package into $(VENV), unless that is up to date.
+VENV ?= .venv
+PYTHON ?= python3
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs compare bench stress figure3 clean
+
+demo: $(VENV)/.plot
+	$(BIN)/python models/demand_response.py --picture output/demand_response.png
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+compare: $(VENV)/.dev
+	$(BIN)/python -m baselines.table2
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m baselines.bench
+
+stress: $(VENV)/.dev
+	$(BIN)/python -m tests.stress --games 2000
+
+figure3: $(VENV)/.dev
+	$(BIN)/python -m baselines.figure3
+
+clean:
+	rm -rf build dist output site *.egg-info .*_cache .hypothesis
+
+# Tests find mpiexec and pyomo on the path, as they would in an activated environment.
+export PATH := $(abspath $(BIN)):$(PATH)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.plot: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[plot]"
+	touch $@
+
+$(VENV)/.dev: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev,mip,mpi,plot]"
+	touch $@ $(VENV)/.plot

@@ -1,0 +1,1 @@
+"""The files that the example models read and write."""
