@@ -1,0 +1,199 @@
+"""The constants mu and L of a game, in memory linear in its size."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh_tridiagonal, null_space
+from scipy.sparse.linalg import splu
+
+from pyomo_bighype.game.arrays import Array, Sparse, scale
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.ranks import Ranks
+
+DENSE_VARIABLES = 300
+DEPENDENT = 1e-10  # added to the Gram matrix of rows of length one, which may be dependent
+_ZERO = 1e-11  # an eigenvalue below this share of the largest is rounding
+
+
+def unit_rows(rows: Sparse) -> Array:
+    """The factor that gives each row length one. It is one for an empty row."""
+    lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
+    return 1 / np.where(lengths > 0, lengths, 1.0)
+
+
+class SparseInverse:
+    """The pseudo-inverse of sparse rows of length one, which may be dependent."""
+
+    def __init__(self, rows: Sparse) -> None:
+        self._rows, self._columns = rows, sp.csr_array(rows.T)
+        gram = sp.csc_array(rows @ rows.T + DEPENDENT * sp.eye_array(rows.shape[0]))
+        self._factors = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def _weights(self, right: Array) -> Array:
+        weights = self._factors.solve(right)
+        for _ in range(2):  # removes the bias of the regularisation
+            weights += self._factors.solve(right - self._rows @ (self._columns @ weights))
+        return weights
+
+    def shortest(self, levels: Array) -> Array:
+        """The shortest z with rows @ z = levels."""
+        return self._columns @ self._weights(levels)
+
+    def combination(self, z: Array) -> Array:
+        """The weights of the rows whose sum is nearest to z."""
+        return self._weights(self._rows @ z)
+
+    def along(self, z: Array) -> Array:
+        """The projection of z onto the null space of the rows."""
+        return z - self.shortest(self._rows @ z)
+
+
+def extreme_eigenvalues(
+    apply: Callable[[Array], Array],
+    start: Array,
+    ranks: Ranks,
+    steps: int,
+    restrict: Callable[[Array], Array] = lambda z: z,
+) -> tuple[float, float]:
+    """The least and the greatest eigenvalue of a symmetric map on the range of `restrict`.
+
+    This is Lanczos's method on three vectors, each split over the ranks. Both values converge
+    from the inside. On a space of dimension zero they are inf and -inf.
+    """
+
+    def dot(a: Array, b: Array) -> float:
+        return float(ranks.sum(float(a @ b)))
+
+    q = restrict(start)
+    if (length := dot(q, q)) <= 1e-16 * dot(start, start):
+        return np.inf, -np.inf
+    q, before, ends = q / np.sqrt(length), 0 * q, np.full(2, np.inf)
+    diagonal, beside, size = [], [0.0], 0.0
+    for count in range(1, steps + 1):
+        image = apply(q) - beside[-1] * before
+        diagonal.append(dot(image, q))
+        image = restrict(image - diagonal[-1] * q)
+        beside.append(np.sqrt(dot(image, image)))
+        size = max(size, abs(diagonal[-1]), beside[-1])
+        exhausted = beside[-1] <= 1e-12 * size
+        if exhausted or count % 30 == 0 or count == steps:
+            earlier, ends = ends, eigvalsh_tridiagonal(diagonal, beside[1:-1])[[0, -1]]
+            if exhausted or (np.abs(ends - earlier) <= 1e-8 * np.abs(ends) + 1e-13 * size).all():
+                break
+        q, before = image / beside[-1], q
+    return float(ends[0]), float(ends[1])
+
+
+class Directions:
+    """The directions in which followers can move: the null space of C, with prices held."""
+
+    def __init__(self, game: Game) -> None:
+        self.game, self.moves = game, ~game.is_market[game.y_owner]
+        self.is_dense = game.ranks.size == 1 and game.n <= DENSE_VARIABLES
+        self._rows = scale(game.C, unit_rows(game.C), None)
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns. For a small game only."""
+        free = np.eye(self.game.n)[:, self.moves]
+        return free @ null_space(self._rows @ free, 1e-10) if self.game.r and free.size else free
+
+    @cached_property
+    def _inverse(self) -> SparseInverse:
+        return SparseInverse(self._rows)
+
+    def restrict(self, z: Array) -> Array:
+        return self.moves * (self._inverse.along(z) if self.game.r else z)
+
+
+class Spectrum:
+    """Bounds on J = dF/dy at one point, restricted to the `Directions`.
+
+    `mu` is the least eigenvalue of the symmetric part, `L` the norm, and `skew` the norm of the
+    antisymmetric part. A small game's are exact; a large one's come from up to `steps` products
+    with J = J_y + J_sigma K, which is never formed. With no direction, mu is inf and L is zero.
+    """
+
+    def __init__(self, directions: Directions, jacobian: Sparse, steps: int = 3000) -> None:
+        self._directions, self._game, self._steps = directions, directions.game, steps
+        self._jacobian = jacobian
+
+    @cached_property
+    def _reduced(self) -> Array:
+        basis = self._directions.basis
+        return basis.T @ dense_jacobian(self._game, self._jacobian) @ basis
+
+    @cached_property
+    def _parts(self) -> tuple[Sparse, Sparse]:
+        return self._jacobian[:, self._game.parts[1]], self._jacobian[:, self._game.parts[2]]
+
+    def _forward(self, z: Array) -> Array:
+        own, shared = self._parts
+        return own @ z + shared @ self._game.aggregate(z)
+
+    def _backward(self, z: Array) -> Array:
+        own, shared = self._parts
+        return z @ own + self._game.ranks.sum(z @ shared) @ self._game.K
+
+    def _extremes(self, apply: Callable[[Array], Array]) -> tuple[float, float]:
+        ranks, restrict = self._game.ranks, self._directions.restrict
+        return extreme_eigenvalues(apply, self._probe, ranks, self._steps, restrict)
+
+    @cached_property
+    def _probe(self) -> Array:
+        return np.random.default_rng(self._game.ranks.rank).standard_normal(self._game.n)
+
+    @cached_property
+    def _symmetric(self) -> tuple[float, float]:
+        if self._directions.is_dense:
+            values = np.linalg.eigvalsh(self._reduced + self._reduced.T) / 2
+            return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        return self._extremes(lambda z: (self._forward(z) + self._backward(z)) / 2)
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        if self._directions.is_dense:
+            there, back = self._reduced, self._reduced.T
+        else:
+            there, back = self._forward(self._probe), self._backward(self._probe)
+        sizes = np.array([np.sum((there - back) ** 2), np.sum(there**2)])
+        difference, size = self._game.ranks.sum(sizes)
+        return bool(difference <= 1e-26 * size)
+
+    def _norm(self, same: float, transposed: float) -> float:
+        """The norm of same * J + transposed * J'."""
+        if self._directions.is_dense:
+            matrix = same * self._reduced + transposed * self._reduced.T
+            return float(np.linalg.svd(matrix, compute_uv=False).max(initial=0.0))
+
+        def square(z: Array) -> Array:
+            z = self._directions.restrict(same * self._forward(z) + transposed * self._backward(z))
+            return same * self._backward(z) + transposed * self._forward(z)
+
+        return float(np.sqrt(max(self._extremes(square)[1], 0.0)))
+
+    @cached_property
+    def mu(self) -> float:
+        least, greatest = self._symmetric
+        is_rounding = abs(least) <= _ZERO * max(greatest, 0.0)
+        return 0.0 if is_rounding else least
+
+    @cached_property
+    def L(self) -> float:
+        if self._is_symmetric:
+            return max(-self._symmetric[0], self._symmetric[1], 0.0)
+        return self._norm(1.0, 0.0)
+
+    @cached_property
+    def skew(self) -> float:
+        return 0.0 if self._is_symmetric else self._norm(0.5, -0.5)
+
+
+def dense_jacobian(game: Game, jacobian: Sparse) -> Array:
+    """dF/dy = J_y + J_sigma K, for a small game in one process."""
+    if game.n * game.width > DENSE_VARIABLES**2:
+        return (jacobian[:, game.parts[1]] + jacobian[:, game.parts[2]] @ game.K).toarray()
+    whole = jacobian.toarray()
+    return whole[:, game.parts[1]] + whole[:, game.parts[2]] @ game.K.toarray()
