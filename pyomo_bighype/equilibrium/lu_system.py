@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pyomo_bighype.equilibrium.factors import factors_for
+from pyomo_bighype.equilibrium.factors import Factors, factors_for
+from pyomo_bighype.equilibrium.schur import SchurFactors
 from pyomo_bighype.equilibrium.system import Step, layout
 from pyomo_bighype.game.arrays import Array, compact, entry_rows, from_entries
 from pyomo_bighype.game.game import Game
@@ -36,7 +37,11 @@ class LuSystem:
             (diagonal, diagonal),
         ]
         rows, columns = (np.concatenate(part).astype(np.int64) for part in zip(*blocks))
-        self._factors = factors_for(rows, columns, order)
+        self._factors: Factors = (
+            factors_for(rows, columns, order)
+            if game.ranks.size == 1
+            else SchurFactors(rows, columns, order, len(game.coupling), game.ranks)
+        )
         self.floor = self._factors.floor
         self._from_J = np.r_[kinds.own, kinds.shared]
         fixed = np.r_[long.data, long.data, kinds.K_values]

@@ -5,6 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from time import perf_counter
 
+from pyomo_bighype.game.ranks import SERIAL
+
 
 class OutOfTime(Exception):
     """The deadline has passed."""
@@ -23,6 +25,7 @@ class Watch:
         self.deadline = self.started + (math.inf if time_limit is None else time_limit)
         self.say = say  # writes one line of the log
         self.threads = threads  # None for all cores
+        self.ranks = SERIAL  # the processes that stop together
         self.counts: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self._phases = ["other"]
@@ -36,9 +39,13 @@ class Watch:
         return self.deadline - perf_counter()
 
     def poll(self) -> None:
-        """Raise `OutOfTime` past the deadline. Every long loop calls this."""
+        """Raise `OutOfTime` past the deadline. Every long loop calls this.
+
+        With several ranks it is their next exchange that raises, unless that is long in coming.
+        """
         if perf_counter() > self.deadline:
-            raise OutOfTime
+            self.ranks.stop(OutOfTime())
+        self.ranks.poll()
 
     def extend(self, seconds: float) -> None:
         """Set the deadline this far from now."""

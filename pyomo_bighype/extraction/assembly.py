@@ -28,14 +28,18 @@ def read_model(
     with reading():
         players = Players(model)
         if not players.followers:
-            raise BilevelError(
-                f"Model '{model.name}' has no active Follower. Declare the followers' variables, "
-                "constraints and objectives inside Follower blocks."
-            )
-        return _Assembly(Reader(players, need_objective, poll)).problem()
+            raise no_follower(model)
+        return Assembly(Reader(players, need_objective, poll)).problem()
 
 
-class _Assembly:
+def no_follower(model: Any) -> BilevelError:
+    return BilevelError(
+        f"Model '{model.name}' has no active Follower. Declare the followers' variables, "
+        "constraints and objectives inside Follower blocks."
+    )
+
+
+class Assembly:
     """Works on matrices with one column per atom, and renumbers them into v at the end."""
 
     def __init__(self, reader: Reader) -> None:
@@ -91,18 +95,25 @@ class _Assembly:
                     )
         self.lower, self.upper = np.array(ranges, dtype=float).reshape(-1, 2).T
 
-    def _choose_columns(self) -> None:
-        """Decide which atoms are columns of v. A follower's variable that nothing uses is none."""
-        owner, objects = self.owner, self.atoms.objects
-        used = np.zeros(len(owner), dtype=bool)
+    def _used(self) -> Array:
+        """Which atoms stand in a function or a row."""
+        used = np.zeros(len(self.owner), dtype=bool)
         for functions in (self.costs, self.objective, self.constraints):
             used[functions.linear.indices] = used[functions.operands.indices] = True
         used[self.inequalities.indices] = used[self.equalities.indices] = True
-        self.sigma = np.flatnonzero(used & (owner == AGGREGATE))
+        return used
+
+    def _rows_of(self, aggregates: list[int]) -> Sparse:
         sums = Table()
-        for atom in self.sigma:
-            sums.add(objects[atom], 0.0)
-        self.sums = _matrix(sums, len(owner))
+        for atom in aggregates:
+            sums.add(self.atoms.objects[atom], 0.0)
+        return _matrix(sums, len(self.owner))
+
+    def _choose_columns(self) -> None:
+        """Decide which atoms are columns of v. A follower's variable that nothing uses is none."""
+        owner, objects, used = self.owner, self.atoms.objects, self._used()
+        self.sigma = np.flatnonzero(used & (owner == AGGREGATE))
+        self.sums = self._rows_of(self.sigma.tolist())
         used[self.sums.indices] = True
         self.appears = used.copy()
         used |= (self.lower > self.upper) | ((owner == LEADER) & ~self.integer)
@@ -227,6 +238,7 @@ class _Assembly:
             row_signs=signs,
             prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in reader.prices],
             suffixes=reader.players.suffixes,
+            stale=reader.walker.stale,
         )
 
     def _dual_map(self, rows: list[Any], signs: Array) -> Sparse:

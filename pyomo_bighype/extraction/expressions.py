@@ -18,6 +18,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import Atoms
 from pyomo_bighype.game.templates import FUNCTIONS, Template
 from pyomo_bighype.modeling.aggregate import Aggregate
+from pyomo_bighype.modeling.remainder import Elsewhere, Remainder
 
 Node = tuple[Template, tuple[int, ...]]  # a template with its operands
 
@@ -44,6 +45,7 @@ class Walker:
     def __init__(self, atoms: Atoms) -> None:
         self.atoms = atoms
         self.table = Table()
+        self.stale: list[Remainder] = []  # what an MPI solve has left in the Aggregates
         self._number = atoms.number
         self._templates: dict[tuple[Any, ...], Template] = {}
         self._variable = self._template("var")
@@ -77,6 +79,8 @@ class Walker:
         handler(node, weight, out)
 
     def _choose_handler(self, node: Any) -> Callable[[Any, float, Form], None]:
+        if isinstance(node, Elsewhere):
+            return lambda node, weight, out: None
         if not hasattr(node, "is_potentially_variable") or not node.is_potentially_variable():
             return self._add_number
         if node.is_variable_type():
@@ -224,6 +228,8 @@ class Walker:
                 f"Aggregate '{node.name}' is not linear. Declare the linear sum as the Aggregate, "
                 "and use it inside an Expression."
             )
+        if (remainder := Remainder(node)).value is not None:
+            self.stale.append(remainder)
         form.linear = self.atoms.lift(form.linear, own_too=False)
         return form
 

@@ -5,13 +5,14 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.totals import Totals
 from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.game import Game, Point
 
@@ -40,6 +41,15 @@ class Problem:
     row_signs: Array  # multiplier * sign is the `dual` of a Constraint's row; 0 for other rows
     prices: list[tuple[Any, int, float]]  # a priced constraint, its y, and the sign of its `dual`
     suffixes: list[Any]
+    stale: list[Any] = field(default_factory=list)  # remainders that a serial solve clears
+    totals: Totals | None = None  # in an MPI run
+    notes: list[str] = field(default_factory=list)  # on how the model was understood
+
+    def prepare(self, point: Point) -> Point:
+        """Make a point ready to be loaded. In an MPI run, all ranks call this together."""
+        if self.totals is not None:
+            self.totals.record(point)
+        return point
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]:
         """Each variable with its value at the point."""
@@ -53,6 +63,9 @@ class Problem:
             duals = self.dual_values(point)
             yield from ((var, duals.get(constraint, 0.0)) for var, constraint in self.duals)
         yield from self.idle
+        yield from ((remainder, 0.0) for remainder in self.stale)
+        if self.totals is not None:
+            yield from self.totals.values(point)
 
     def dual_values(self, point: Point) -> ComponentMap:
         """The `dual` of each follower constraint and priced shared constraint."""
@@ -60,8 +73,9 @@ class Problem:
         signed = (self.row_signs * point.multipliers).tolist()
         for k in np.flatnonzero(self.row_signs).tolist():
             duals[self.rows[k]] = duals.get(self.rows[k], 0.0) + signed[k]
-        for constraint, j, sign in self.prices:
-            duals[constraint] = duals.get(constraint, 0.0) + sign * float(point.y[j])
+        prices = [(constraint, sign * float(point.y[j])) for constraint, j, sign in self.prices]
+        for constraint, dual in prices if self.totals is None else self.totals.duals(point):
+            duals[constraint] = duals.get(constraint, 0.0) + dual
         return duals
 
 

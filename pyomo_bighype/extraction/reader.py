@@ -1,7 +1,7 @@
 """Reads each player's objective and constraints into forms, and refuses what has no place."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from pyomo.common.errors import InvalidConstraintError
@@ -61,10 +61,13 @@ class Sums(Table):
 class Reader:
     """A model's functions and rows over atoms, with every objective minimised."""
 
-    def __init__(self, players: Players, need_objective: bool, poll: Callable[[], None]) -> None:
+    def __init__(
+        self, players: Players, need_objective: bool, poll: Callable[[], None],
+        walker: Walker | None = None,
+    ) -> None:  # fmt: skip
         self.players = players
-        self.atoms = Atoms(players)
-        self.walker = Walker(self.atoms)
+        self.walker = walker or Walker(Atoms(players))
+        self.atoms = self.walker.atoms
         self.inequalities, self.equalities = Rows(), Rows()
         self.costs, self.objective, self.constraints = Sums(), Sums(), Sums()
         self.ranges: list[tuple[float, float]] = []  # of the leader's constraints
@@ -210,21 +213,29 @@ class Reader:
         self, constraint: Any, body: Form, lower: float, upper: float, uses: dict[int, Any]
     ) -> None:
         """Add a market for each side: it sets a price, which is zero unless the side binds."""
-        sense = max(self.senses[i] for i in uses)
+        sense = self._sense_among(uses)
         sides = [("upper", 1.0, upper)] + [("lower", -1.0, lower)] * (lower != upper)
         for side, sign, level in sides:
             if math.isinf(level):
                 continue
-            price = self.atoms.add(SharedValue(constraint, side), len(self.costs.sources))
-            self.bounds[price] = (-math.inf if lower == upper else 0.0, math.inf)
-            self.prices.append((constraint, price, -sign * sense))
             excess, cost = Form(), Form()
             excess.linear, excess.constant = body.linear, -level
-            cost.terms.append((-sign, self.walker.product(price, excess)))
-            self.costs.append(cost, constraint)
+            price = self._add_market(SharedValue(constraint, side), sign, excess, lower == upper)
+            self.prices.append((constraint, price, -sign * sense))
             for i, use in uses.items():
                 cost.terms = [(sign * a, self.walker.product(price, k)) for k, a in use.items()]
                 self.costs.add_terms(i, cost)
+
+    def _sense_among(self, followers: Iterable[int]) -> float:
+        return max((self.senses[i] for i in followers), default=-1.0)
+
+    def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
+        """Returns the atom by which the followers know its price."""
+        price, cost = self.atoms.add(target, len(self.costs.sources)), Form()
+        self.bounds[price] = (-math.inf if is_free else 0.0, math.inf)
+        cost.terms.append((-sign, self.walker.product(price, excess)))
+        self.costs.append(cost, target.constraint)
+        return price
 
 
 def bounds(variable: Any) -> tuple[float, float]:

@@ -15,12 +15,15 @@ from pyomo_bighype.equilibrium.optimality import TOLERANCE, follower_errors
 from pyomo_bighype.equilibrium.units import in_units
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.agreement import require_same_values
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.extraction.rank_assembly import read_part
 from pyomo_bighype.game.arrays import Array, largest
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.scaling import Scaled
 from pyomo_bighype.solvers.answer import Loader
+from pyomo_bighype.solvers.ranks import together
 
 SENSITIVITY_ENTRIES = 50_000_000
 
@@ -45,25 +48,30 @@ class Sensitivity:
         return float(self.matrix[tuple(place)])
 
 
-def equilibrium(model: Any) -> None:
+def equilibrium(model: Any, *, comm: Any = None) -> None:
     """Solve the followers' game at the leader's current values, and load the reply.
 
     Where followers have several equilibria, this is one between them, not the leader's favourite.
+    With `comm`, all its ranks call this together, each with its own followers.
     """
-    problem = read_model(model, need_objective=False)
-    with np.errstate(all="ignore"):
-        scaled, _, point = settle(problem, required(problem.x, problem.used_x))
-    Loader(problem, scaled.up(point)).load_reply()
+    watch = Watch()
+    with together(comm, watch, "equilibrium") as ranks, np.errstate(all="ignore"):
+        problem = read_part(model, ranks, False, watch.poll)
+        scaled, _, point = settle(problem, decision(problem), watch=watch)
+        point = problem.prepare(scaled.up(point))
+    Loader(problem, point).load_reply()
 
 
-def hypergradient(model: Any) -> ComponentMap:
+def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
     """The derivative of the leader's objective, as written, in each of the leader's variables.
 
-    On a kink it is the derivative on one of the active sets that meet there.
+    On a kink it is the derivative on one of the active sets that meet there. With `comm`, all its
+    ranks call this together, and get the same derivatives.
     """
-    problem = read_model(model)
-    with np.errstate(all="ignore"):
-        scaled, newton, point = settle(problem, required(problem.x, problem.used_x))
+    watch = Watch()
+    with together(comm, watch, "hypergradient") as ranks, np.errstate(all="ignore"):
+        problem = read_part(model, ranks, True, watch.poll)
+        scaled, newton, point = settle(problem, decision(problem), watch=watch)
         v = scaled.game.stack(*point)
         slope = newton.pull_back(v, scaled.game.objective.gradient(v, np.ones(1)))
     slope *= problem.sense * scaled.objective_unit / scaled.x_unit
@@ -81,7 +89,7 @@ def sensitivity(model: Any) -> Sensitivity:
             "hypergradient()."
         )
     with np.errstate(all="ignore"):
-        scaled, newton, point = settle(problem, required(problem.x, problem.used_x), on_lu=True)
+        scaled, newton, point = settle(problem, decision(problem), on_lu=True)
         game, system = scaled.game, newton.system
         assert isinstance(system, LuSystem)
         pushes = game.pseudo_gradient.jacobian(game.stack(*point))[:, :m].tocsc()
@@ -92,9 +100,17 @@ def sensitivity(model: Any) -> Sensitivity:
     return Sensitivity(matrix, problem.y, problem.x)
 
 
-def settle(problem: Problem, x: Array, on_lu: bool = False) -> tuple[Scaled, Newton, Point]:
+def decision(problem: Problem) -> Array:
+    """The leader's current values."""
+    require_same_values(problem)
+    return required(problem.x, problem.used_x)
+
+
+def settle(
+    problem: Problem, x: Array, on_lu: bool = False, watch: Watch | None = None
+) -> tuple[Scaled, Newton, Point]:
     """The verified equilibrium at x, as a point of the scaled game, with its solver."""
-    watch = Watch()
+    watch = watch or Watch()
     scaled = in_units(problem.game, x, watch)
     game, x = scaled.game, x / scaled.x_unit
     require_convex(game, x, watch)

@@ -1,5 +1,7 @@
 """`SolverFactory("bighype")`."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -7,16 +9,20 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.descent.record import Ending, Progress
-from pyomo_bighype.descent.search import Settings, solve_game, stopped_message
+from pyomo_bighype.descent.search import Outcome, Settings, solve_game, stopped_message
 from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
-from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.agreement import require_same_values
 from pyomo_bighype.extraction.problem import Problem, current
+from pyomo_bighype.extraction.rank_assembly import read_part
 from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.ranks import Ranks
 from pyomo_bighype.solvers.answer import Answer, Loader
-from pyomo_bighype.solvers.options import hypergradient_options
+from pyomo_bighype.solvers.options import hypergradient_options, search_options
 from pyomo_bighype.solvers.ppg import ppg_method
 from pyomo_bighype.solvers.protocol import Solver
+from pyomo_bighype.solvers.ranks import is_communicator, require_same_options, together
 
 _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'time':>8}"
 
@@ -64,53 +70,87 @@ class HypergradientSolver(Solver):
 
     CONFIG = hypergradient_options()
 
+    def speaks(self, config: Any) -> bool:
+        return config.comm is None or config.comm.rank == 0
+
+    @contextmanager
+    def preparing(self, *layers: Mapping[str, Any]) -> Iterator[None]:
+        try:
+            yield
+        except Exception:  # the other ranks may be waiting in `answer`
+            comm = self.config.comm
+            for layer in (self.config.solver_options, *layers):
+                for options in (layer.get("options"), layer.get("solver_options"), layer):
+                    comm = options.get("comm", comm) if isinstance(options, Mapping) else comm
+            with together(comm if is_communicator(comm) else None, Watch(), "solve"):
+                raise
+
     def answer(self, model: Any, config: Any, watch: Watch) -> Answer:
         history: list[Iteration] = []
-        info = {"history": history, "local_optima": [], "notes": []}
-        try:
-            with watch("extraction"):
-                problem = read_model(model, poll=watch.poll)
-            game = problem.game
-
-            def observe(step: Progress) -> None:
-                objective = problem.sense * step.objective
-                row = Iteration(
-                    len(history),
-                    step.start,
-                    objective,
-                    step.mu,
-                    step.inner_iterations,
-                    step.time,
-                    None,
-                )
-                history.append(row)
-                if config.tee:
-                    watch.say(
-                        f"{row.number:6} {row.start:5} {objective:17.10g} {row.mu:8.1e} "
-                        f"{row.inner_iterations:6} {row.time:8.2f}"
-                    )
-                if config.callback is not None:
-                    config.callback(row._replace(x=step.x))
-
-            watch.say(
-                f"bighype: {len(problem.followers)} followers with {game.n} variables, a leader with {game.m}"
-            )
-            watch.say(_HEADER)
-            given = current(problem.x) if config.warmstart else np.full(game.m, np.nan)
-            settings = Settings(
-                config.starts, config.seed, config.max_iterations, ppg_method(config)
-            )
-            outcome = solve_game(game, given, settings, watch, observe)
-        except (OutOfTime, KeyboardInterrupt) as stop:
-            ending = Ending.TIME_LIMIT if isinstance(stop, OutOfTime) else Ending.INTERRUPTED
-            return Answer(ending, stopped_message(ending, False), info=info)
-        optima = [
-            LocalOptimum(problem.sense * value, problem, point) for value, point in outcome.optima
-        ]
-        info |= {"local_optima": optima, "notes": outcome.notes}
-        answer = Answer(
-            outcome.ending, " ".join([outcome.message, *outcome.notes]), problem, info=info
-        )
+        problem = None
+        with together(config.comm, watch, "solve") as ranks:
+            try:
+                if ranks.size > 1:
+                    require_same_options(ranks, search_options(config))
+                with watch("extraction"):
+                    problem = read_part(model, ranks, poll=watch.poll)
+                outcome = _search(problem, config, watch, history)
+            except (OutOfTime, KeyboardInterrupt) as stop:
+                ending = Ending.TIME_LIMIT if isinstance(stop, OutOfTime) else Ending.INTERRUPTED
+                problem, outcome = None, Outcome(ending, stopped_message(ending, False), [], [])
+            outcome = _agreed(ranks, outcome)
+            optima, notes = [], outcome.notes
+            if problem is not None:
+                notes = problem.notes + notes
+                for value, point in outcome.optima:
+                    point = problem.prepare(point)
+                    optima.append(LocalOptimum(problem.sense * value, problem, point))
+        info = {"history": history, "local_optima": optima, "notes": notes}
+        answer = Answer(outcome.ending, " ".join([outcome.message, *notes]), problem, info=info)
         if optima:
             answer.objective, answer.point = optima[0].objective, outcome.optima[0][1]
         return answer
+
+
+def _search(problem: Problem, config: Any, watch: Watch, history: list[Iteration]) -> Outcome:
+    game, ranks = problem.game, problem.game.ranks
+
+    def observe(step: Progress) -> None:
+        objective = problem.sense * step.objective
+        row = Iteration(
+            len(history), step.start, objective, step.mu, step.inner_iterations, step.time, None
+        )
+        history.append(row)
+        if config.tee:
+            watch.say(
+                f"{row.number:6} {row.start:5} {objective:17.10g} {row.mu:8.1e} "
+                f"{row.inner_iterations:6} {row.time:8.2f}"
+            )
+        if config.callback is not None:
+            try:
+                config.callback(row._replace(x=step.x))
+            except KeyboardInterrupt as interrupt:
+                ranks.stop(interrupt)
+
+    if config.warmstart:
+        require_same_values(problem)
+    followers, n = ranks.sum((len(problem.followers), game.n))
+    where = f" on {ranks.size} ranks" * (ranks.size > 1)
+    watch.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
+    watch.say(_HEADER)
+    given = current(problem.x) if config.warmstart else np.full(game.m, np.nan)
+    settings = Settings(config.starts, config.seed, config.max_iterations, ppg_method(config))
+    return solve_game(game, given, settings, watch, observe)
+
+
+def _agreed(ranks: Ranks, outcome: Outcome) -> Outcome:
+    """The outcome in the words of rank 0, once it is certain that all ranks have reached it."""
+    ranks.finish()
+    reached = outcome.ending, [(value, point.x.tobytes()) for value, point in outcome.optima]
+    theirs, message, notes = ranks.first((reached, outcome.message, outcome.notes))
+    if theirs != reached:
+        raise BilevelError(
+            "The search has ended at another decision than on rank 0. Run all ranks with the "
+            "same versions of the packages, on processors of one kind."
+        )
+    return outcome._replace(message=message, notes=notes)

@@ -7,6 +7,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_bighype.solvers.domains import function, whole_number
 from pyomo_bighype.solvers.ppg import declare_ppg_options
+from pyomo_bighype.solvers.ranks import communicator
 
 
 def hypergradient_options() -> Any:
@@ -33,5 +34,17 @@ def hypergradient_options() -> Any:
     declare("max_iterations", None, whole_number(1), "The most outer iterations of one start.")
     declare("callback", None, function, "Called with each outer `Iteration`, as it is made.")
     declare("warmstart", True, Bool, "Whether the model's values are the first start.")
+    declare(
+        "comm",
+        None,
+        communicator,
+        "An mpi4py communicator, each of whose ranks holds the leader and its own followers.",
+    )
     declare_ppg_options(config)
     return config
+
+
+def search_options(config: Any) -> dict[str, Any]:
+    """The options that steer the search, and so must be the same on all ranks."""
+    own = {*SolverConfig(), "callback", "comm"}
+    return {key: config[key] for key in config if key not in own}

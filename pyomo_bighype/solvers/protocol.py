@@ -2,7 +2,8 @@
 
 import datetime
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.config import ConfigValue
@@ -107,8 +108,14 @@ class Solver(SolverBase):
         """Whether this process writes the log."""
         return True
 
+    @contextmanager
+    def preparing(self, *layers: Mapping[str, Any]) -> Iterator[None]:
+        """Surrounds the steps before `run`, in case other processes must hear of their errors."""
+        yield
+
     def solve(self, model: Any, **options: Any) -> Any:
-        config = self.configured(options)
+        with self.preparing(options):
+            config = self.configured(options)
         started = datetime.datetime.now(datetime.UTC)
         answer = self.run(model, config)
         results = Results()

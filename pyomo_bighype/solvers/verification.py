@@ -1,6 +1,6 @@
 """Checks whatever values a model holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,12 @@ from pyomo_bighype.equilibrium.optimality import leader_excess, row_excess
 from pyomo_bighype.equilibrium.regret import gains, multiplier_error
 from pyomo_bighype.equilibrium.units import in_units
 from pyomo_bighype.equilibrium.watch import Watch
-from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.extraction.rank_assembly import read_part
 from pyomo_bighype.game.arrays import Array, largest_by
 from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.solvers.analysis import decision
+from pyomo_bighype.solvers.ranks import together
 from pyomo_bighype.tables import Table
 
 TOLERANCE = 1e-6
@@ -35,28 +37,34 @@ class Verification:
     """`ok` says that every player is feasible, and that no follower gains by deviating alone.
 
     A priced shared constraint is listed among the followers. The report is true when it is `ok`.
+    In an MPI run `followers` are this rank's, and `ok` and the maxima cover all ranks.
     """
 
     leader: PlayerCheck
     followers: list[PlayerCheck]
+    _elsewhere: list[PlayerCheck] = field(default_factory=list)  # each other rank's worst figures
+
+    @property
+    def _everyone(self) -> list[PlayerCheck]:
+        return [self.leader, *self.followers, *self._elsewhere]
 
     @property
     def ok(self) -> bool:
-        return self.leader.ok and all(check.ok for check in self.followers)
+        return all(check.ok for check in self._everyone)
 
     @property
     def max_infeasibility(self) -> float:
-        return max(check.infeasibility for check in (self.leader, *self.followers))
+        return max(check.infeasibility for check in self._everyone)
 
     @property
     def max_gain(self) -> float:
-        return float(np.max([check.gain or 0.0 for check in self.followers], initial=0.0))
+        return float(np.max([check.gain or 0.0 for check in self._everyone], initial=0.0))
 
     def __bool__(self) -> bool:
         return self.ok
 
     def _table(self) -> Table:
-        worst = self.followers
+        worst = listed = self.followers + self._elsewhere
         if len(worst) > _SHOWN:
             worst = sorted(worst, key=lambda check: (check.ok, -(check.gain or 0.0)))[:_SHOWN]
         rows = [
@@ -65,7 +73,7 @@ class Verification:
             for c in (self.leader, *worst)
         ]  # fmt: skip
         verdict = "Verified: a feasible equilibrium." if self.ok else "NOT a feasible equilibrium."
-        hidden = len(self.followers) - len(worst)
+        hidden = len(listed) - len(worst)
         footer = f"{hidden} more followers do no worse." if hidden else ""
         return Table(verdict, ["player", "infeasibility", "gain", "verdict"], rows, footer)
 
@@ -76,19 +84,32 @@ class Verification:
         return self._table().html()
 
 
-def verify(model: Any) -> Verification:
+def verify(model: Any, *, comm: Any = None) -> Verification:
     """Each player's infeasibility, and each follower's gain from deviating, at the model's values.
 
-    It solves every follower's own problem afresh, and trusts nothing from a solver.
+    It solves every follower's own problem afresh, and trusts nothing from a solver. With `comm`,
+    all its ranks call this together.
     """
-    problem = read_model(model, need_objective=False)
-    x, y = required(problem.x, problem.used_x), required(problem.y)
     watch = Watch()
-    with np.errstate(all="ignore"):
+    with together(comm, watch, "verify") as ranks, np.errstate(all="ignore"):
+        problem = read_part(model, ranks, False, watch.poll)
+        x, y = decision(problem), required(problem.y)
         scaled = in_units(problem.game, x, watch)
         x, y = x / scaled.x_unit, y / scaled.y_unit
         require_convex(scaled.game, x, watch)
-        return Verification(_leader(problem, scaled, x, y), _followers(scaled, x, y, watch))
+        leader, followers = _leader(problem, scaled, x, y), _followers(scaled, x, y, watch)
+        others = ranks.gather(_worst(f"rank {ranks.rank}", followers))
+    return Verification(leader, followers, others[: ranks.rank] + others[ranks.rank + 1 :])
+
+
+def _worst(name: str, checks: list[PlayerCheck]) -> PlayerCheck:
+    return PlayerCheck(
+        name,
+        max((check.infeasibility for check in checks), default=0.0),
+        next((check.violated for check in checks if check.violated), None),
+        float(np.max([check.gain or 0.0 for check in checks], initial=0.0)),
+        all(check.ok for check in checks),
+    )
 
 
 def _leader(problem: Problem, scaled: Scaled, x: Array, y: Array) -> PlayerCheck:

@@ -1,0 +1,127 @@
+"""One rank's part of a game, with x and sigma numbered alike on all ranks."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.agreement import require_same_leader, require_same_names
+from pyomo_bighype.extraction.assembly import Assembly, no_follower, read_model
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.extraction.rank_reader import RankReader
+from pyomo_bighype.extraction.totals import Totals
+from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.ranks import Ranks
+
+_DECLARE = "Declare each sum over followers as an Aggregate, which is summed over all ranks"
+
+
+def read_part(
+    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None
+) -> Problem:
+    """`read_model` for the followers of this rank. All ranks call it together."""
+    if ranks.size == 1:
+        return read_model(model, need_objective, poll)
+    with reading():
+        players = Players(model)
+        if not ranks.sum(len(players.followers)):
+            raise no_follower(model)
+        problem = _RankAssembly(RankReader(players, need_objective, poll, ranks)).problem()
+        require_same_leader(problem)
+    return problem
+
+
+class _RankAssembly(Assembly):
+    reader: RankReader
+
+    def _reach_rivals_through_aggregates(self) -> None:
+        """Only declared ones will do: any other use of a rival would miss the other ranks."""
+        reader, owner = self.reader, np.array(self.atoms.owner, dtype=int)
+        is_local = (owner >= 0) | (owner == AGGREGATE)
+        is_local[list(reader.atoms.declared)] = False
+        priced = {id(constraint) for constraint, _, _ in reader.prices}
+        for atom in np.flatnonzero(owner == DUAL).tolist():
+            variable = self.atoms.objects[atom]
+            constraint = variable.parent_component().constraint(variable.index())
+            is_local[atom] = id(constraint) not in priced
+        for functions, sums in (
+            (self.costs, reader.costs),
+            (self.objective, reader.objective),
+            (self.constraints, reader.constraints),
+        ):
+            rows, atoms = functions.pattern.nonzero()
+            unseen = is_local[atoms]
+            if sums is reader.costs:
+                unseen &= (owner[atoms] != rows) & (owner[atoms] != DUAL)
+            for k in np.flatnonzero(unseen)[:1]:
+                raise self._refusal(sums.sources[rows[k]], int(atoms[k]))
+        super()._reach_rivals_through_aggregates()
+        self._refuse_lone_terms()
+
+    def _refusal(self, source: Any, atom: int) -> BilevelError:
+        owner, thing, walker = self.atoms.owner[atom], self.atoms.objects[atom], self.reader.walker
+        if owner == DUAL:
+            return BilevelError(
+                f"'{source.name}' uses the multiplier '{thing.name}', which only one rank knows. "
+                "Solve this model without comm."
+            )
+        holders = (node for node, form, _ in walker.outside if atom in walker.atoms_in(form))
+        variable = self.atoms.objects[next(iter(thing))] if owner == AGGREGATE else thing
+        through = next((f" through '{node.name}'" for node in holders), "")
+        return BilevelError(
+            f"'{source.name}' uses '{variable.name}'{through}, and would see only this rank's "
+            f"followers. {_DECLARE}."
+        )
+
+    def _refuse_lone_terms(self) -> None:
+        """With one follower to a rank, a plain sum looks like its own. Its name gives it away."""
+        walker, owner = self.reader.walker, self.atoms.owner
+        users = {
+            node.name: source
+            for node, form, source in walker.outside
+            if any(owner[atom] >= 0 for atom in walker.atoms_in(form))
+        }
+        counts = Counter(name for names in self.reader.ranks.gather(list(users)) for name in names)
+        for name, source in users.items():
+            if counts[name] > 1:
+                raise BilevelError(
+                    f"'{source.name}' uses '{name}', which on each rank would see only that rank's "
+                    f"followers. {_DECLARE}, or move a follower's own Expression into its block."
+                )
+
+    def _used(self) -> Array:
+        """What any rank uses of the leader's variables and of the aggregates, all have."""
+        used, ranks, of_leader = super()._used(), self.reader.ranks, self.owner == LEADER
+        variables = [self.atoms.objects[atom] for atom in np.flatnonzero(of_leader).tolist()]
+        require_same_names(ranks, "variable", variables)
+        common = np.r_[np.flatnonzero(of_leader), list(self.reader.atoms.declared)].astype(int)
+        for _, price, _ in self.reader.prices:
+            used[price] = True
+        used[common] = ranks.max(used[common])
+        return used
+
+    def problem(self) -> Problem:
+        problem, reader = super().problem(), self.reader
+        declared = list(reader.atoms.declared)
+        rows, constants = self._rows_of(declared), np.zeros(len(declared))
+        constants[: len(reader.walker.constants)] = reader.walker.constants
+        constants += rows[:, self.idle] @ np.array([value for _, value in problem.idle])
+        totals = Totals(
+            reader.ranks,
+            list(reader.atoms.declared.values()),
+            rows[:, self.y],
+            constants,
+            [(constraint, declared.index(atom), sign) for constraint, atom, sign in reader.prices],
+        )
+        game = replace(
+            problem.game,
+            objective=replace(problem.game.objective, is_common=True),
+            constraints=replace(problem.game.constraints, is_common=True),
+            ranks=reader.ranks,
+        )
+        return replace(problem, game=game, prices=[], stale=[], totals=totals, notes=reader.notes)

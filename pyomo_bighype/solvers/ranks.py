@@ -1,0 +1,109 @@
+"""The beginning and the end of a call that all MPI ranks make together."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pyomo_bighype.equilibrium.kernel.loading import cores
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.errors import BilevelError, OptionError
+from pyomo_bighype.game.mpi_ranks import MpiRanks
+from pyomo_bighype.game.ranks import SERIAL, Ranks
+
+
+def is_communicator(value: Any) -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")  # whoever has a communicator has imported it
+    return mpi is not None and isinstance(value, mpi.Intracomm) and bool(value)
+
+
+def communicator(value: Any) -> Any:
+    """The domain of the option `comm`."""
+    if not is_communicator(value):
+        raise ValueError("give an intracommunicator of mpi4py, such as MPI.COMM_WORLD")
+    return value
+
+
+@contextmanager
+def together(comm: Any, watch: Watch, purpose: str) -> Iterator[Ranks]:
+    """The ranks of `comm`, or the serial case. What ends one rank inside this ends all of them."""
+    if comm is not None and not is_communicator(comm):
+        raise OptionError(f"comm cannot be {comm!r}: give a communicator such as MPI.COMM_WORLD.")
+    if comm is None or comm.size == 1:
+        yield SERIAL
+        return
+    watch.ranks = ranks = MpiRanks(comm)
+    with ExitStack() as settings:
+        try:
+            settings.enter_context(_deferring_interrupts(ranks))
+            settings.enter_context(_one_blas_thread())
+            if (theirs := ranks.first(purpose)) != purpose:
+                raise BilevelError(
+                    f"This rank calls {purpose}(), and rank 0 calls {theirs}(). "
+                    "Make the same call on all ranks."
+                )
+            share = _share_of_cores(ranks)
+            watch.threads = watch.threads or share
+            yield ranks
+        except BaseException as error:
+            ranks.leave(error)
+            raise
+        ranks.leave(None)
+    watch.counts.update({"exchanges": ranks.exchanges, "bytes sent": ranks.bytes_sent})
+
+
+def require_same_options(ranks: Ranks, options: Mapping[str, Any]) -> None:
+    shown = {
+        key: "a function" if callable(value) else repr(value) for key, value in options.items()
+    }
+    for key, theirs in ranks.first(shown).items():
+        if shown.get(key) != theirs:
+            raise OptionError(
+                f"Option '{key}' is {shown.get(key)}, but {theirs} on rank 0. "
+                "Give all ranks the same options."
+            )
+
+
+def _share_of_cores(ranks: Ranks) -> int:
+    """This rank's cores, divided among the ranks of its machine that may run on them."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(cores())
+    host, mask = socket.gethostname(), sum(1 << core for core in allowed)
+    rivals = [other == host and bool(theirs & mask) for other, theirs in ranks.gather((host, mask))]
+    return max(1, len(allowed) // sum(rivals))
+
+
+def _one_blas_thread() -> Any:
+    """One on every rank, since the rounding of a threaded product depends on the count."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError as error:
+        raise BilevelError(
+            "An MPI run needs threadpoolctl, to keep BLAS from oversubscribing the cores. "
+            "Install it, or pyomo-bighype[mpi]."
+        ) from error
+    return threadpool_limits(1, user_api="blas")
+
+
+@contextmanager
+def _deferring_interrupts(ranks: Ranks) -> Iterator[None]:
+    """Ctrl-C takes effect at the next exchange, and never in the middle of one."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+
+    def defer(number: int, frame: Any) -> None:
+        try:
+            previous(number, frame)
+        except (KeyboardInterrupt, SystemExit):
+            ranks.stop(KeyboardInterrupt())
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
