@@ -1,0 +1,1 @@
+"""The bilevel problem as a single-level one, through the followers' KKT conditions."""

@@ -1,0 +1,70 @@
+"""`TransformationFactory("bighype.bigm")`."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.core import Block
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.reformulation.constants import (
+    BIG_M_HELP,
+    big_m_option,
+    choose_constants,
+    unproven_warning,
+)
+from pyomo_bighype.reformulation.forms import add_big_m
+from pyomo_bighype.reformulation.transformation import Draft, Entry, KktTransformation, entries_of
+
+logger = logging.getLogger("pyomo.bighype")
+
+
+class BigM(KktTransformation):
+    """The followers' KKT conditions, with a binary for each row that may be active."""
+
+    CONFIG = ConfigDict()
+    CONFIG.declare("bigM", ConfigValue(domain=big_m_option, description=BIG_M_HELP))
+
+    def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
+        problem, program = draft.problem, draft.program
+        constants = choose_constants(problem, draft.scaled, draft.limits, config.bigM)
+        for k in program.open_pairs:
+            add_big_m(program, k, *constants.M[k].tolist())
+            program.upper[program.multipliers[k]] = float(constants.M[k, 1])
+        columns = self.write(draft, block).columns
+        for k, column in program.binaries.items():
+            entry = block.bighype_entries[k]
+            entry.binary, entry.M = columns[column], tuple(constants.M[k].tolist())
+            entry.is_proven = bool(constants.is_proven[k].all())
+        if len(rows := np.flatnonzero(~constants.is_proven.all(axis=1))):
+            logger.warning(
+                "%s Bound the variables, or use 'bighype.sos1'.", unproven_warning(problem, rows)
+            )
+
+    def get_M_value(self, component: Any, side: str | None = None) -> tuple[float, float] | None:
+        """A row's (slack's M, multiplier's M), or None if it is proven to need no multiplier."""
+        return self._inequality(component, side).M
+
+    def get_binary(self, component: Any, side: str | None = None) -> Any:
+        """The Var that is one where the row is active, or None like `get_M_value`."""
+        return self._inequality(component, side).binary
+
+    def is_proven(self, component: Any, side: str | None = None) -> bool:
+        """Whether a row's M cuts off no solution. For a block, whether none of its rows' does."""
+        if component.ctype is not Block:
+            return self.entry(component, side).is_proven
+        doubtful = [entry.source for entry in entries_of(component) if not entry.is_proven]
+        if component.parent_block() is None or not doubtful:
+            return not doubtful
+        blocks = component.values() if component.is_indexed() else [component]
+        inside = {id(member) for block in blocks for member in block.component_data_objects()}
+        return not any(id(source) in inside for source in doubtful)
+
+    def _inequality(self, component: Any, side: str | None) -> Entry:
+        if (entry := self.entry(component, side)).side == "equal":
+            raise BilevelError(
+                f"'{component.name}' is an equality, which has a multiplier but no M and no "
+                "binary. Ask about an inequality or a bound."
+            )
+        return entry

@@ -1,0 +1,34 @@
+"""`TransformationFactory("bighype.scholtes")`."""
+
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.common.config import ConfigDict, ConfigValue, NonNegativeFloat
+
+from pyomo_bighype.reformulation.transformation import Draft, KktTransformation
+
+
+class Scholtes(KktTransformation):
+    """The followers' KKT conditions, with slack * multiplier <= `kkt.relaxation`."""
+
+    CONFIG = ConfigDict()
+    CONFIG.declare(
+        "relaxation",
+        ConfigValue(
+            default=1e-6,
+            domain=NonNegativeFloat,
+            description="The first value of the mutable Param `kkt.relaxation`, in units of the "
+            "followers' objectives.",
+        ),
+    )
+
+    def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
+        program, writer = draft.program, self.write(draft, block)
+        block.relaxation = pyo.Param(
+            initialize=config.relaxation, mutable=True, domain=pyo.NonNegativeReals
+        )
+        block.complementarity = pyo.Constraint(pyo.Any)
+        for k in program.open_pairs:
+            product = writer.expression(program.slacks[k]) * writer.columns[program.multipliers[k]]
+            if program.slacks[k]:
+                block.complementarity[writer.row_names[k]] = product <= block.relaxation

@@ -1,0 +1,136 @@
+"""What the three transformations share: all but the form of complementarity."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.config import ConfigDict
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, Constraint, Objective, Transformation
+
+from pyomo_bighype.equilibrium.units import in_units
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.errors import BilevelError, OptionError
+from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.reformulation.constants import source_of
+from pyomo_bighype.reformulation.kkt import Kkt
+from pyomo_bighype.reformulation.limits import Limits, proven_limits
+from pyomo_bighype.reformulation.program import Program
+from pyomo_bighype.reformulation.writer import Writer, side_of
+
+
+@dataclass(eq=False)
+class Entry:
+    """What became of one row of a follower. The pairs are (slack's, multiplier's)."""
+
+    name: str
+    source: Any
+    side: str
+    multiplier: Any
+    binary: Any = None
+    M: tuple[float, float] | None = None
+    is_proven: bool = True
+
+
+class Draft(NamedTuple):
+    """`program` is in the user's units, and `limits` are those of the scaled game."""
+
+    problem: Problem
+    program: Program
+    scaled: Scaled
+    limits: Limits
+
+
+class KktTransformation(Transformation):
+    """Adds a block `kkt` with the single-level problem, and deactivates what it replaces."""
+
+    CONFIG = ConfigDict()
+
+    def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
+        """Fill the block, through `write`."""
+        raise NotImplementedError
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        config = self._configured(options)
+        problem, watch, block = read_model(model), Watch(), Block(concrete=True)
+        with np.errstate(all="ignore"), reading():
+            scaled = in_units(problem.game, np.full(problem.game.m, np.nan), watch)
+            limits = proven_limits(Kkt(scaled.game, scaled.x_unit), watch)
+            program = Kkt(problem.game).program
+            for k in np.flatnonzero(limits.multiplier == 0).tolist():
+                program.upper[program.multipliers[k]] = 0.0
+            self.reformulate(Draft(problem, program, scaled, limits), block, config)
+        # Nothing below can fail, so a refusal leaves the model as it was.
+        for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):
+            replaced.deactivate()
+        for variable, value in problem.idle:
+            variable.set_value(value, skip_validation=True)
+        model.add_component(unique_component_name(model, "kkt"), block)
+
+    def write(self, draft: Draft, block: Any) -> Writer:
+        problem, program = draft.problem, draft.program
+        writer = Writer(problem, program, block)
+        writer.write()
+        block.bighype_entries = [
+            Entry(name, source_of(problem, k), side_of(problem, k), writer.columns[column])
+            for k, (name, column) in enumerate(zip(writer.row_names, program.multipliers))
+        ]
+        return writer
+
+    def get_multiplier(self, component: Any, side: str | None = None) -> Any:
+        """The Var that holds the multiplier of a follower's constraint, or of a variable's bound.
+
+        `side` is "lower" or "upper", where there are both. An inequality's multiplier is not
+        negative; `dual_of` has the sign of Pyomo's `dual` Suffix.
+        """
+        return self.entry(component, side).multiplier
+
+    def entry(self, component: Any, side: str | None) -> Entry:
+        found = [
+            entry
+            for entry in entries_of(component)
+            if entry.source is component and side in (None, entry.side, entry.name)
+        ]
+        if not found:
+            raise BilevelError(
+                f"'{component.name}' has no {f'{side} side with a ' if side else ''}multiplier. "
+                "Give one active constraint of a follower, or one of its bounded variables."
+            )
+        if len(found) > 1:
+            sides = [entry.side for entry in found]
+            choices = sides if len(set(sides)) == len(sides) else [entry.name for entry in found]
+            raise BilevelError(
+                f"'{component.name}' has several multipliers. Give side= as one of {choices}."
+            )
+        return found[0]
+
+    def _configured(self, options: dict[str, Any]) -> Any:
+        config = self.CONFIG()
+        for key, value in (dict(options.pop("options", None) or {}) | options).items():
+            if key not in config:
+                raise OptionError(
+                    f"The transformation has no option '{key}'. "
+                    f"It has {', '.join(config) or 'none'}."
+                )
+            try:
+                config[key] = value
+            except ValueError as error:
+                reason = str(error).strip().splitlines()[-1].strip()
+                raise OptionError(f"Option '{key}' cannot be {value!r}: {reason}") from error
+        return config
+
+
+def entries_of(component: Any) -> list[Entry]:
+    """Those of the transformed block that is, or holds, the component."""
+    block = component if component.ctype is Block else component.parent_block()
+    while block is not None:
+        for child in block.component_data_objects(Block, descend_into=False):
+            if hasattr(child, "bighype_entries"):
+                return child.bighype_entries
+        block = block.parent_block()
+    raise BilevelError(
+        f"'{component.name}' is not in a transformed model. After create_using, give the copy's "
+        "component: copy.find_component(component)."
+    )

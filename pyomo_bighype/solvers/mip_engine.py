@@ -1,0 +1,136 @@
+"""What Gurobi and SCIP have in common: a run that logs, stops on Ctrl-C and reports alike."""
+
+import tempfile
+import threading
+from collections.abc import Mapping
+from contextlib import nullcontext
+from enum import Enum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyomo_bighype.equilibrium.watch import Watch
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.reformulation.program import Program
+
+KEPT_SOLUTIONS = 3
+# The solvers' tolerances on the objective are absolute, and a scaled game's is often small.
+OBJECTIVE_WEIGHT = 100.0
+ABSOLUTE_GAP = 1e-9
+
+
+class Unavailable(BilevelError):
+    """This solver cannot take the program, though the other may."""
+
+
+class Status(Enum):
+    """What a solver claims."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "infeasible or unbounded"
+    TIME_LIMIT = "time limit"
+    OTHER_LIMIT = "limit"
+    INTERRUPTED = "interrupted"
+    FAILED = "numerical trouble"
+
+
+class Request(NamedTuple):
+    program: Program
+    gap: float
+    start: Array | None
+    is_careful: bool  # slower settings, for a second opinion
+    options: Mapping[str, Any]
+    threads: int | None
+
+
+class Run(NamedTuple):
+    status: Status
+    solutions: list[Array]  # the best first
+    objective: float | None
+    bound: float
+    gap: float  # the relative gap that was asked for, after the user's own solver options
+    nodes: int
+
+
+class Engine:
+    """One solver on one program."""
+
+    title: str
+    package: str
+
+    def __init__(self, watch: Watch) -> None:
+        self.watch = watch
+
+    def load(self, request: Request, log: Path | None) -> None:
+        raise NotImplementedError
+
+    def optimise(self, seconds: float) -> None:
+        """Runs in a thread of its own."""
+        raise NotImplementedError
+
+    def interrupt(self) -> None:
+        raise NotImplementedError
+
+    def result(self) -> Run:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+    def run(self, request: Request, seconds: float, speaks: bool) -> Run:
+        """Load and solve within the seconds. With `speaks`, the log goes to the watch."""
+        end = self.watch.elapsed + seconds
+        with tempfile.TemporaryDirectory() if speaks else nullcontext() as folder:
+            log = Path(folder, "solver.log") if folder else None
+            try:
+                with self.watch("set-up"):
+                    self.load(request, log)
+                with self.watch(self.title):
+                    interrupted = self._wait(max(end - self.watch.elapsed, 0.0), log)
+                run = self.result()
+            finally:
+                self.close()
+        return run._replace(status=Status.INTERRUPTED) if interrupted else run
+
+    def _wait(self, seconds: float, log: Path | None) -> bool:
+        """Python sees Ctrl-C only between its own instructions, so it waits beside the solver."""
+        done, errors = threading.Event(), []
+
+        def work() -> None:
+            try:
+                self.optimise(seconds)
+            except Exception as error:
+                errors.append(error)
+            finally:
+                done.set()
+
+        interrupted, shown, worker = False, 0, threading.Thread(target=work, daemon=True)
+        worker.start()
+        try:
+            while True:
+                try:
+                    finished = done.wait(0.05)
+                    if log is not None and log.exists():
+                        shown = self._relay(log, shown)
+                    if finished:
+                        break
+                    if interrupted:
+                        self.interrupt()
+                except KeyboardInterrupt:
+                    interrupted = True
+        finally:
+            while not done.is_set():  # the solver's memory must outlive its thread
+                self.interrupt()
+                done.wait(0.05)
+        if errors:
+            raise errors[0]
+        return interrupted
+
+    def _relay(self, log: Path, shown: int) -> int:
+        with log.open("rb") as file:
+            file.seek(shown)
+            lines = file.read().split(b"\n")[:-1]
+        for line in lines:
+            self.watch.say(line.decode(errors="replace").rstrip())
+        return shown + sum(len(line) + 1 for line in lines)

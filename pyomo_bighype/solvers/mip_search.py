@@ -1,0 +1,263 @@
+"""Runs the solvers on a scaled game's program, and believes only what stands up to checks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pyomo_bighype.descent.pieces import Unbounded
+from pyomo_bighype.descent.record import Ending
+from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.game.arrays import largest
+from pyomo_bighype.game.game import Point
+from pyomo_bighype.reformulation.kkt import Kkt
+from pyomo_bighype.reformulation.limits import LARGE
+from pyomo_bighype.reformulation.program import Program, value_of
+from pyomo_bighype.solvers.mip_cleaning import Cleaner
+from pyomo_bighype.solvers.mip_engine import Engine, Request, Run, Status, Unavailable
+
+ABSOLUTE_TOLERANCE = 1e-6  # on the scaled objective, whose slopes add up to one
+_GRACE = 1.0  # seconds past a limit in which the incumbent may still be verified
+_SECOND_OPINION = 5.0  # seconds at least; otherwise ten times what the solve has taken
+_BOX = 1e3
+_STOPS = {
+    Status.TIME_LIMIT: (Ending.TIME_LIMIT, "reached the time limit"),
+    Status.OTHER_LIMIT: (Ending.ITERATION_LIMIT, "reached a limit of its solver_options"),
+    Status.INTERRUPTED: (Ending.INTERRUPTED, "was interrupted"),
+}
+
+
+class Search:
+    """`best` is the best verified point so far, and `bound` a bound that no point contradicts.
+
+    `caveat` says why the program proves nothing about the game, or is None.
+    """
+
+    def __init__(
+        self,
+        kkt: Kkt,
+        program: Program,
+        caveat: str | None,
+        engines: Sequence[type[Engine]],
+        config: Any,
+        watch: Watch,
+    ) -> None:
+        self._kkt, self._program, self._caveat = kkt, program, caveat
+        self._engines, self._config, self._watch = list(engines), config, watch
+        self.cleaner = Cleaner(kkt.game, watch)
+        self.best: Point | None = None
+        self.value, self.bound = math.inf, -math.inf
+        self.solver = engines[0].title
+        self.notes: list[str] = []
+        self._is_local = False
+
+    @property
+    def gap(self) -> float:
+        """Relative to the objective, or to a thousandth of its unit where it is nearly zero."""
+        return max(self.value - self.bound, 0.0) / max(abs(self.value), 1e-3)
+
+    def offer(self, point: Point | None) -> bool:
+        """Keep a verified point unless it is worse."""
+        if point is None or (value := self.cleaner.objective(point)) > self.value + 1e-9:
+            return False
+        self.best, self.value, self._is_local = point, value, False
+        if value < self.bound - self._tolerance():
+            self.bound = -math.inf
+        return True
+
+    def run(self) -> tuple[Ending, str]:
+        try:
+            return self._conclude()
+        except Unbounded:
+            self.best, self.bound = None, -math.inf
+            name = self._kkt.game.names.objective()
+            return Ending.UNBOUNDED, (
+                f"The leader's objective '{name}' improves without end. Bound the variables in it."
+            )
+        except OutOfTime:
+            return self._stopped(Status.TIME_LIMIT)
+        except KeyboardInterrupt:
+            return self._stopped(Status.INTERRUPTED)
+
+    def _conclude(self) -> tuple[Ending, str]:
+        statuses: list[Status] = []
+        for run in self._runs():
+            statuses.append(run.status)
+            if run.status in _STOPS and (self._must_stop(run) or len(statuses) == 1):
+                return self._salvage(run)
+            with self._watch("finish"):
+                if self._is_proof(run):
+                    return Ending.GLOBAL_OPTIMUM, (
+                        f"{self.solver} proved this point optimal within a gap of {self.gap:.1e}, "
+                        "and the followers' reply is verified."
+                    )
+            if self._caveat and self._is_local:
+                break
+            if self.best is None and statuses.count(Status.INFEASIBLE) == 2:
+                return self._infeasible()
+        if self.best is None or Status.UNBOUNDED in statuses:
+            # With large values barred, a solver gives a point from which a ray can be followed.
+            boxed = self._solve(_boxed(self._program), False, True)
+            with self._watch("finish"):
+                self._clean(boxed)
+                self._walk()
+            if self._must_stop(boxed):
+                return self._stopped(boxed.status)
+        return self._unproven(statuses)
+
+    def _runs(self) -> Iterator[Run]:
+        """The first solver, again with careful settings, and then the other."""
+        yield self._solve(self._program, False, False)
+        yield self._solve(self._program, True, True)
+        if len(self._engines) > 1:
+            self._engines.append(self._engines.pop(0))
+            yield self._solve(self._program, False, True)
+
+    def _solve(self, program: Program, is_careful: bool, is_repeat: bool) -> Run:
+        watch, config, start = self._watch, self._config, self.best
+        values = None if start is None else program.completed(self._kkt.columns(start))
+        seconds = watch.remaining - min(0.05 * watch.remaining, 2.0)
+        if is_repeat:
+            seconds, values = min(seconds, max(_SECOND_OPINION, 10 * watch.elapsed)), None
+        while True:
+            engine = self._engines[0]
+            options = self._options(engine)
+            request = Request(program, config.mip_gap, values, is_careful, options, config.threads)
+            try:
+                run = engine(watch).run(request, seconds, bool(config.tee))
+            except Unavailable as error:
+                if len(self._engines) > 1:
+                    self._engines.pop(0)
+                    if not is_repeat:
+                        self.notes.append(f"{error}, so {self._engines[0].title} took its place.")
+                        watch.say(self.notes[-1])
+                    continue
+                if is_repeat:
+                    return Run(Status.FAILED, [], None, -math.inf, 0.0, 0)
+                remedy = (
+                    "get a full licence, or use solver='scip' (pip install pyscipopt)"
+                    if engine.title == "Gurobi"
+                    else "rescale the model, or use solver='gurobi'"
+                )
+                raise BilevelError(f"{error}: {remedy}.") from error
+            self.solver = engine.title
+            watch.counts["nodes"] += run.nodes
+            watch.counts["solver runs"] += 1
+            if not is_repeat and (unused := set(config.solver_options) - set(options)):
+                self.notes.append(f"{self.solver} ran without {', '.join(sorted(unused))}.")
+            return run
+
+    def _options(self, engine: type[Engine]) -> dict[str, Any]:
+        """Where either solver may run, SCIP's options are those with a slash."""
+        options, is_scip = dict(self._config.solver_options), engine.title == "SCIP"
+        if self._config.solver != "auto":
+            return options
+        return {name: value for name, value in options.items() if ("/" in name) == is_scip}
+
+    def _must_stop(self, run: Run) -> bool:
+        """Whether the user ended the run, as opposed to the limit on a second opinion."""
+        is_late = run.status is Status.TIME_LIMIT and self._watch.remaining < 2.5
+        return is_late or run.status is Status.INTERRUPTED
+
+    def _clean(self, run: Run) -> None:
+        cleaner = self.cleaner
+        for values in run.solutions:
+            point = self._kkt.point(values)
+            active = cleaner.active(point)
+            kept = self.best, self.value
+            # The point at the solver's own x is quick to get, and stands in if time runs out.
+            quick = cleaner.at_decision(point, active)
+            self.offer(quick)
+            if (exact := cleaner.on_piece(point, active)) is not None:
+                # What the quick point gains within the tolerances is not real.
+                if quick is None or cleaner.objective(exact) < self.value + 1e-5:
+                    self.best, self.value = kept
+                self.offer(exact)
+            if quick or exact:
+                return
+        for values in run.solutions[:1]:
+            x, y, _ = self._kkt.point(values)
+            self.offer(cleaner.equilibrium(x, y, np.full(self._kkt.game.D.shape[0], np.nan)))
+
+    def _walk(self) -> None:
+        if self.best is not None and not self._is_local:
+            self._is_local = self.offer(self.cleaner.walked(self.best))
+
+    def _is_proof(self, run: Run) -> bool:
+        self._clean(run)
+        if self.best is None:
+            return False
+        claims = run.status is Status.OPTIMAL and self._caveat is None
+        cleaned = self.best, self.value
+        self._walk()
+        if not claims or self.value < run.bound - self._tolerance():
+            return False
+        self.bound = max(self.bound, run.bound)
+        if largest(np.concatenate(self.best)) > 10 * LARGE or not self._closes(self.value, run):
+            return False
+        if self._closes(cleaned[1], run):  # the walk was only a check on the solver's own answer
+            self.best, self.value = cleaned
+        return True
+
+    def _closes(self, value: float, run: Run) -> bool:
+        return value - run.bound <= run.gap * abs(value) + self._tolerance()
+
+    def _tolerance(self) -> float:
+        """What the solver's feasibility tolerance can move the objective by, at the best point."""
+        assert self.best is not None
+        values = np.abs(self._program.completed(self._kkt.columns(self.best))).tolist()
+        terms = {key: abs(factor) for key, factor in self._program.objective.items() if key}
+        return ABSOLUTE_TOLERANCE * min(max(0.1, value_of(terms, values)), 100.0)
+
+    def _salvage(self, run: Run) -> tuple[Ending, str]:
+        self._watch.extend(max(self._watch.remaining, _GRACE) if self._watch.remaining < 3 else 3)
+        with self._watch("finish"), suppress(OutOfTime, KeyboardInterrupt):
+            self._clean(run)
+        is_refuted = self.best is not None and self.value < run.bound - self._tolerance()
+        if self._caveat is None and not is_refuted:
+            self.bound = max(self.bound, run.bound)
+        return self._stopped(run.status)
+
+    def _stopped(self, status: Status) -> tuple[Ending, str]:
+        ending, cause = _STOPS[status]
+        kept = "No point was verified yet" if self.best is None else "Its best point is verified"
+        return ending, f"{self.solver} {cause}. {kept}. {self._caveat or ''}".strip()
+
+    def _infeasible(self) -> tuple[Ending, str]:
+        if self._caveat:
+            return Ending.NOT_FOUND, (
+                f"{self.solver} found no feasible point, though one may exist. {self._caveat}"
+            )
+        return Ending.INFEASIBLE, (
+            f"{self.solver} proved that no decision of the leader has an equilibrium that meets "
+            "every constraint. Relax a constraint, or bound a follower that is unbounded."
+        )
+
+    def _unproven(self, statuses: list[Status]) -> tuple[Ending, str]:
+        claims = ", ".join(dict.fromkeys(status.value for status in statuses))
+        doubt = self._caveat or (
+            f"The solver's verdict ({claims}) did not stand up to checks, so nothing global is "
+            "proven. Give tight bounds to the variables, above all to those in products."
+        )
+        if self.best is None:
+            reason = self.cleaner.rejection and f": at the last try {self.cleaner.rejection}"
+            return Ending.NOT_FOUND, (
+                f"{self.solver} gave no point that could be verified{reason or ''}. {doubt}"
+            )
+        if not self._is_local:
+            return Ending.FAILED, f"{self.solver} gave a verified point, but no optimum. {doubt}"
+        return Ending.LOCAL_OPTIMUM, (
+            f"{self.solver} led to a local optimum, and the followers' reply is verified. {doubt}"
+        )
+
+
+def _boxed(program: Program) -> Program:
+    boxed = program.copy()
+    for j in range(program.multipliers.stop):
+        lower, upper = program.lower[j], program.upper[j]
+        boxed.lower[j] = max(lower, min(upper, 0.0) - _BOX)
+        boxed.upper[j] = min(upper, max(lower, 0.0) + _BOX)
+    return boxed
