@@ -19,20 +19,24 @@ _BASES, _BASIS_SIZE = 3000, 30
 _SINGULAR = 1e-14
 
 
+def groups(R: Sparse) -> list[Array]:
+    """The group of each row and of each variable. A row and its variables are in one group."""
+    count, n = R.shape
+    graph = from_entries(np.ones(R.nnz), entry_rows(R), count + R.indices, (count + n,) * 2)
+    return np.split(connected_components(graph, directed=False)[1], [count])
+
+
 def basic_bounds(
     R: Sparse, wanted: Array, barred: Array, F: Array, poll: Callable[[], None]
 ) -> Iterator[tuple[int, float, float]]:
     """Rows with bounds on their multipliers, given lower and upper bounds on F, shaped (n, 2).
 
-    Rows that share variables form a group. A group counts if it has a `wanted` row and no
-    `barred` one.
+    A group counts if it has a `wanted` row and no `barred` one.
     """
-    count, n = R.shape
-    graph = from_entries(np.ones(R.nnz), entry_rows(R), count + R.indices, (count + n,) * 2)
-    group = connected_components(graph, directed=False)[1]
-    for number in np.setdiff1d(group[:count][wanted], group[:count][barred]):
+    of_rows, of_variables = groups(R)
+    for number in np.setdiff1d(of_rows[wanted], of_rows[barred]):
         poll()
-        rows, columns = (np.flatnonzero(part == number) for part in np.split(group, [count]))
+        rows, columns = np.flatnonzero(of_rows == number), np.flatnonzero(of_variables == number)
         if not len(columns):  # a row on x alone needs no multiplier
             yield int(rows[0]), 0.0, 0.0
             continue

@@ -41,7 +41,7 @@ def choose_constants(problem: Problem, scaled: Scaled, limits: Limits, given: An
     theirs = _given_constants(problem, given)
     is_given = ~np.isnan(theirs)
     M = np.where(is_given, theirs, widened(ours.ravel()).reshape(-1, 2))
-    is_proven = (M >= needed * unit * (1 - 1e-9)) | (needed[:, 1:] == 0)
+    is_proven = (needed * unit * (1 - 1e-9) <= M) | (needed[:, 1:] == 0)
     return Constants(M, is_proven, is_given, unit)
 
 

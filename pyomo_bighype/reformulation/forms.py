@@ -7,7 +7,7 @@ from pyomo_bighype.reformulation.program import Label, Program, Row, add_to
 
 def add_big_m(program: Program, k: int, slack_M: float, multiplier_M: float) -> None:
     """slack <= slack_M (1 - binary) and multiplier <= multiplier_M binary."""
-    program.binaries[k] = binary = program.add_column(Label("active", k), 0.0, 1.0, True)
+    program.binaries[k] = binary = program.add_column(Label("binary", k), 0.0, 1.0, True)
     slack = add_to({(binary,): slack_M} if slack_M else {}, program.slacks[k])
     pull = add_to({(program.multipliers[k],): 1.0}, {(binary,): -multiplier_M})
     program.rows.append(Row(slack, -math.inf, slack_M, Label("slack_limit", k)))

@@ -58,7 +58,7 @@ class Box:
         if low > upper + POSITIVE * (1 + abs(upper)) or high < lower - POSITIVE * (1 + abs(lower)):
             raise Empty
         raises = abs(low) < _FAR and low > lower + 1e-3 * abs(low) + 1e-9
-        cuts = abs(high) < _FAR and high < upper - 1e-3 * abs(high) - 1e-9 or high == 0 < upper
+        cuts = (abs(high) < _FAR and high < upper - 1e-3 * abs(high) - 1e-9) or high == 0 < upper
         if not (raises or cuts):
             return
         self._before.setdefault(column, (lower, upper))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from pyomo_bighype.reformulation.program import Label, Program, Row, Terms, add_
 class Kkt:
     """Builds `program`, whose first columns are x, y and the multipliers.
 
-    Stationarity is F + R' multipliers = 0, with F in `gradient`. `x_unit` is the unit of a scaled
+    Stationarity is F + R' multipliers = 0, with F in `gradient` and the rows' right-hand sides
+    in `levels`. `x_unit` is the unit of a scaled
     game's x: an integer variable's column stays in the user's unit.
     """
 
@@ -64,9 +66,9 @@ class Kkt:
 
     def _add_followers(self) -> None:
         game, program = self.game, self.program
-        levels = self._affine(game.R_x, np.r_[game.b, game.d])
-        for k, (level, use) in enumerate(zip(levels, _forms(game.R, game.m))):
-            slack = add_to(level, use, -1.0)
+        self.levels = self._affine(game.R_x, np.r_[game.b, game.d])
+        for k, (level, use) in enumerate(zip(self.levels, _forms(game.R, game.m))):
+            slack = add_to(dict(level), use, -1.0)
             if k < game.p:
                 program.slacks.append(slack)
             if k >= game.p or not game.is_bound[k]:
@@ -122,4 +124,4 @@ class Kkt:
 def _forms(matrix: Sparse, first_column: int) -> list[Terms]:
     entries = list(zip((matrix.indices + first_column).tolist(), matrix.data.tolist()))
     starts = matrix.indptr.tolist()
-    return [{(j,): a for j, a in entries[i:k] if a} for i, k in zip(starts, starts[1:])]
+    return [{(j,): a for j, a in entries[i:k] if a} for i, k in pairwise(starts)]

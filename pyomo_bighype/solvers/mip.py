@@ -26,6 +26,7 @@ from pyomo_bighype.reformulation.constants import (
     choose_constants,
     unproven_warning,
 )
+from pyomo_bighype.reformulation.duality import simplest_objective
 from pyomo_bighype.reformulation.forms import add_big_m, add_sos1
 from pyomo_bighype.reformulation.kkt import Kkt
 from pyomo_bighype.reformulation.limits import LARGE, Limits, proven_limits, widened
@@ -127,6 +128,7 @@ def _prepare(
     kkt = Kkt(scaled.game, scaled.x_unit, watch.poll)
     limits = proven_limits(kkt, watch)
     program = _within(kkt.program, limits)
+    program.objective = simplest_objective(kkt)
     constants = choose_constants(problem, scaled, limits, config.bigM)
     caveat = _add_complementarity(program, problem, constants, config.form)
     binaries, sets = len(program.binaries), len(program.exclusive)
