@@ -1,10 +1,12 @@
 """The beginning and the end of a call that all MPI ranks make together."""
 
+import atexit
 import os
 import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -14,6 +16,21 @@ from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.game.mpi_ranks import MpiRanks
 from pyomo_bighype.game.ranks import SERIAL, Ranks
+
+_LAST_WORDS = 1.0  # seconds in which other failing ranks can still print their own errors
+
+
+@atexit.register
+def _abort_after_an_uncaught_error() -> None:
+    """A rank that dies while it builds its model would leave the others waiting in `solve`."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not hasattr(sys, "last_value") or hasattr(sys, "ps1"):
+        return
+    if mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        from mpi4py.run import set_abort_status
+
+        time.sleep(_LAST_WORDS)
+        set_abort_status(1)
 
 
 def is_communicator(value: Any) -> bool:
