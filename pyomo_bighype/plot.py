@@ -106,8 +106,8 @@ def objective(
         ax.set_ylabel(y.name, parse_math=False)
         if shown:
             ax.plot(*here, "o", color="C3", markeredgecolor="white", label="current value")
-    if shown:
-        ax.legend()
+    if shown:  # above the axes, where its marker cannot be taken for a point
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return ax
 
 

@@ -19,12 +19,13 @@ _DATE = re.compile(
 )
 _HOUR_NAME = re.compile(r"(hours?|hr|h|t|hour.(of.day|ending))(\s*[(\[].*)?", re.I)
 _TIME_NAME = re.compile(
-    r"((date|time).?(time|stamp|step)?|(week)?day|month|year|period|index|unnamed: 0|)"
+    r"((date|time).?(time|stamp|step)?|(week)?day|month|year|period|index|unnamed: 0)"
     r"(\s*[(\[].*)?",
     re.I,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.I)
-_UNIT = re.compile(r"[(\[]?([km]?wh?)[)\]]?", re.I)
+_REMARKS = re.compile(r"remarks?|notes?|comments?", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|[km]?wh?|-", re.I)
 _ONE_HOUR = (1, 1 / 24, 3600, 3_600_000)  # in hours, a spreadsheet's days, seconds and milliseconds
 
 
@@ -46,7 +47,7 @@ def read_profiles(
 ) -> Profiles:
     """The first `hours` rows of the file, or all of them.
 
-    Titles, notes, empty rows, totals and columns of dates or hours are recognised and left out.
+    Titles, remarks, empty rows, totals and columns of dates or hours are recognised and left out.
     `encoding` and `decimal` ("." or ",") are for the files that do not show their own.
     """
     text = read_text(path, encoding)
@@ -54,7 +55,9 @@ def read_profiles(
     header, rows = _table(path, rows)
     names, columns = header.cells, list(zip(*(row.cells for row in rows)))
     kept = [j for j, column in enumerate(columns) if names[j] or any(column)]
-    times = [j for j in kept if _tells_time(names[j], columns[j], first=j == kept[0])]
+    kept = [j for j in kept if not _REMARKS.fullmatch(names[j])]
+    times = [j for j in kept if _tells_time(names[j], columns[j])]
+    times = times or [j for j in kept[:1] if _counts_hours(names[j], columns[j])]
     loads = [j for j in kept if j not in times and not _TOTAL.fullmatch(names[j])]
     if not loads:  # the total is all there is
         loads = [j for j in kept if j not in times]
@@ -81,7 +84,7 @@ def read_profiles(
         [amount(path, row.line, f"the load of '{names[j]}'", row.cells[j], decimal) for j in loads]
         for row in rows
     ]
-    _require_hourly(path, rows, {j: names[j] for j in times})
+    _require_hourly(path, rows, times)
     found = [names[j] for j in loads]
     if text.guessed and (odd := next((name for name in found if not name.isascii()), None)):
         warnings.warn(
@@ -148,7 +151,7 @@ def _table(path: str | Path, rows: list[_Row]) -> tuple[_Row, list[_Row]]:
     top = worded[-1] if worded else start - 1
     header, body = rows[top], rows[top + 1 :]
     if body and _UNIT.fullmatch(body[0].cells[-1]):
-        if not body[0].cells[-1].lower().strip("([").startswith("k"):
+        if any(re.fullmatch(r"\W*m?wh?\W*", cell, re.I) for cell in body[0].cells):
             raise FileError(path, "the loads are not in kWh. Convert them.", body[0].line)
         body = body[1:]
     body = [row for row in body if row.cells != header.cells and not row.cells[0].startswith("#")]
@@ -184,19 +187,19 @@ def _is_footer(cells: list[str], width: int) -> bool:
     return note or bool(_TOTAL.fullmatch(first))
 
 
-def _tells_time(name: str, column: tuple[str, ...], first: bool) -> bool:
-    if all(map(_is_stamp, column)):
-        return True
-    if len(name) > 1 and (_HOUR_NAME.fullmatch(name) or _TIME_NAME.fullmatch(name)):
-        return True
-    if not first:
-        return False
+def _tells_time(name: str, column: tuple[str, ...]) -> bool:
+    named = len(name) > 1 and (_HOUR_NAME.fullmatch(name) or _TIME_NAME.fullmatch(name))
+    return bool(named) or all(map(_is_stamp, column))
+
+
+def _counts_hours(name: str, column: tuple[str, ...]) -> bool:
+    """Whether a first column of any name is the time. Loads of 3, 4, 5 may be chance."""
     if not name or _is_stamp(column[0]):
         return True
-    # Under any other name, the first column counts the hours if most of its steps are one hour.
     steps = _steps(column)
-    enough = len(steps) >= 2 or bool(_HOUR_NAME.fullmatch(name))
-    return enough and sum(map(_is_one_hour, steps)) > len(steps) / 2
+    hourly = sum(map(_is_one_hour, steps))
+    enough = 0 if _HOUR_NAME.fullmatch(name) else 1 if column[0] in ("0", "1") else 6
+    return hourly > max(enough, len(steps) / 2)
 
 
 def _steps(column: tuple[str, ...] | list[str]) -> list[float]:
@@ -208,31 +211,30 @@ def _is_one_hour(step: float) -> bool:
     return step == -23 or any(abs(step / hour - 1) < 0.01 for hour in _ONE_HOUR)
 
 
-def _require_hourly(path: str | Path, rows: list[_Row], times: dict[int, str]) -> None:
+def _require_hourly(path: str | Path, rows: list[_Row], times: list[int]) -> None:
     """Refuse quarter hours, days, gaps and rows out of order, where a column shows them."""
-    breaks = []
-    for j in times:
-        cells = [row.cells[j] for row in rows]
-        if any(map(_CLOCK.search, cells)):
-            fits = [(b - a) % 1440 == 60 for a, b in pairwise(map(_minutes, cells))]
-        elif all(map(is_number, cells)):
-            fits = list(map(_is_one_hour, _steps(cells)))
-        elif all(map(_DATE.search, cells)) and len(set(cells)) > len(cells) / 24 + 2:
-            fits = [a == b for a, b in pairwise(cells)]
-        else:
-            continue
-        if all(fits):
-            if times[j]:
-                return
-        else:
-            k = fits.index(False) + 1
-            breaks.append((rows[k].line, cells[k - 1], cells[k]))
-    if breaks:
-        line, before, after = max(breaks)
-        raise FileError(
-            path, f"'{after}' is not one hour after '{before}'. Give each hour one row, in order.",
-            line,
-        )  # fmt: skip
+    columns = [[row.cells[j] for row in rows] for j in times]
+    # The surest evidence decides: a clock, or else any column that counts, or else the dates.
+    clocks = [
+        (cells, [(b - a) % 1440 == 60 for a, b in pairwise(map(_minutes, cells))])
+        for cells in columns
+        if any(map(_CLOCK.search, cells))
+    ]
+    counters = [
+        (cells, list(map(_is_one_hour, _steps(cells))))
+        for cells in columns
+        if all(map(is_number, cells))
+    ]
+    days = [
+        (cells, [a == b for a, b in pairwise(cells)])
+        for cells in columns
+        if all(map(_DATE.search, cells)) and len(set(cells)) > len(cells) / 24 + 2
+    ]
+    cells, fits = max(clocks or counters or days or [([], [])], key=lambda pair: sum(pair[1]))
+    if not all(fits):
+        k = fits.index(False) + 1
+        cause = f"'{cells[k]}' is not one hour after '{cells[k - 1]}'."
+        raise FileError(path, f"{cause} Give each hour one row, in order.", rows[k].line)
 
 
 def _minutes(cell: str) -> int:
