@@ -17,6 +17,7 @@ _DATE = re.compile(
     r"\d{1,4}([-/.])\s?\w{1,9}\1\s?\d{2,4}|\d{1,2}\.? [^\W\d]{3,9}\.?,? \d{4}"
     r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{4}\W?年"
 )
+_WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?", re.I)
 _HOUR_NAME = re.compile(r"(hours?|hr|h|t|hour.(of.day|ending))(\s*[(\[].*)?", re.I)
 _TIME_NAME = re.compile(
     r"((date|time).?(time|stamp|step)?|(week)?day|month|year|period|index|unnamed: 0)"
@@ -173,7 +174,7 @@ def _table(path: str | Path, rows: list[_Row]) -> tuple[_Row, list[_Row]]:
 
 
 def _is_stamp(cell: str) -> bool:
-    return bool(_CLOCK.search(cell) or _DATE.search(cell)) and not is_number(cell)
+    return bool(_CLOCK.search(cell) or _DATE.search(cell) or _WEEKDAY.fullmatch(cell))
 
 
 def _is_label(cell: str) -> bool:
@@ -183,7 +184,8 @@ def _is_label(cell: str) -> bool:
 def _is_footer(cells: list[str], width: int) -> bool:
     """A total, or a note below a table of several columns."""
     first = next(filter(None, cells))
-    note = width > 1 and not re.match(r"\W*\d", first) and not any(map(is_number, cells))
+    short = sum(map(bool, cells)) < width
+    note = short and not re.match(r"\W*\d", first) and not any(map(is_number, cells))
     return note or bool(_TOTAL.fullmatch(first))
 
 

@@ -125,9 +125,8 @@ def write_table(path: str | Path, rows: Iterable[Sequence[str | float]]) -> None
     A spreadsheet would run "=A1" and turn "007" or "1-2" into a number or a date. So a string
     gets a leading apostrophe, unless it starts with a letter and reads as no date or truth value.
     """
-    converted = re.compile(
-        r"[\W\d_]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d", re.I
-    )
+    months = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+    converted = re.compile(rf"[\W\d_]|(true|false)$|({months})[a-z]*[\W\d]*\d$", re.I)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     # Spreadsheets take a file without the byte-order mark to be in a legacy code page.
     with open(path, "w", encoding="utf-8-sig", newline="") as file:

@@ -53,7 +53,7 @@ def read_network(path: str | Path) -> Network:
             places = _columns(cells) or places  # a title, or the header
         elif not text.startswith(("~", "#")) and (not rows or any(map(is_number, cells))):
             raise FileError(path, f"'{text[:40]}' is not a link. Start a comment with ~.", line)
-    if not rows:
+    if all(":" in "".join(cells) for _, cells in rows):  # nothing, or trips
         raise FileError(path, "holds no links. Give a TNTP network file, such as town_net.tntp.")
     every = ((line, cell) for line, cells in rows for cell in cells)
     decimal, links = decimal_mark(path, every, True, _REMEDY), []

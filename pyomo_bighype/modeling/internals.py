@@ -5,9 +5,17 @@ from typing import Any
 
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.global_set import UnindexedComponent_set
+from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.opt.base.solvers import OptSolver
 
-__all__ = ["ConstraintData", "attach_symbols", "holding", "is_scalar", "parse_options"]
+__all__ = [
+    "ConstraintData",
+    "attach_symbols",
+    "holding",
+    "is_scalar",
+    "parse_options",
+    "record_solution",
+]
 
 
 def is_scalar(args: tuple[Any, ...]) -> bool:
@@ -29,6 +37,18 @@ def attach_symbols(results: Any, symbols: Any) -> None:
     """Tell `model.solutions.load_from` which components the legacy results name."""
     results._smap = symbols
     results._smap_id = None if symbols is None else id(symbols)
+
+
+def record_solution(model: Any, status: Any, duals: Any) -> None:
+    """Note that the model holds a solution, as `model.solutions.store_to` requires.
+
+    It reads the values from the model. `load_from` would name every variable first, which is slow.
+    """
+    solution = ModelSolution()
+    solution._metadata["status"] = status
+    solution._entry["constraint"] = {id(c): (c, {"Dual": dual}) for c, dual in duals.items()}
+    model.solutions.clear(clear_symbol_maps=False)
+    model.solutions.solutions.append(solution)
 
 
 def parse_options(text: str) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from pyomo.opt.results.solution import Solution
 from pyomo.scripting.solve_config import default_config_block
 
 from pyomo_bighype.descent.record import Ending
-from pyomo_bighype.modeling.internals import attach_symbols, parse_options
+from pyomo_bighype.errors import OptionError
+from pyomo_bighype.modeling.internals import attach_symbols, parse_options, record_solution
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.protocol import Solver
 
@@ -33,6 +34,10 @@ _STATUSES = {
     Ending.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
     Ending.FAILED: (SolverStatus.error, TerminationCondition.error),
 }
+_SOLUTION_STATUSES = {
+    Ending.GLOBAL_OPTIMUM: SolutionStatus.optimal,
+    Ending.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
+}
 # Keywords that every legacy solver takes, about files that ours never write.
 _ABOUT_FILES = ("solver_io", "keepfiles", "solnfile", "suffixes", "file_determinism")
 
@@ -43,21 +48,22 @@ class LegacySolver:
     wraps: type[Solver]
 
     def __init__(self, **options: Any) -> None:
-        self.options = Bunch(**(options.pop("options", None) or {}))
-        for key in _ABOUT_FILES:
-            options.pop(key, None)
-        self._solver = self.wraps(**{"raise_exception_on_nonoptimal_result": False, **options})
+        self.options = Bunch(**_as_dict(options.pop("options", None)))
+        lenient, options = {"raise_exception_on_nonoptimal_result": False}, _translated(options)
+        self._refusal: OptionError | None = None
+        try:
+            self._solver = self.wraps(**lenient | options)
+        except OptionError as error:
+            # Pyomo's factory would swallow it, and call the solver unavailable.
+            self._solver, self._refusal = self.wraps(**lenient), error
         self.name, self.config = self._solver.name, self._solver.config
 
     def solve(self, model: Any, **keywords: Any) -> Any:
-        for key in _ABOUT_FILES:
-            keywords.pop(key, None)
+        if self._refusal is not None:
+            raise self._refusal
         logfile, report = keywords.pop("logfile", None), keywords.pop("report_timing", False)
-        layers = [dict(self.options), _as_dict(keywords.pop("options", None)), keywords]
-        for layer in layers:
-            if (limit := layer.pop("timelimit", None)) is not None:
-                layer["time_limit"] = limit
-        config = self._solver.configured(*layers)
+        given = [_as_dict(keywords.pop(key, None)) for key in ("options", "options_string")]
+        config = self._solver.configured(*map(_translated, (self.options, *given, keywords)))
         with ExitStack() as files:
             if logfile:
                 config.tee = [
@@ -87,8 +93,15 @@ class LegacySolver:
         for name, end in zip(("lower_bound", "upper_bound"), ends):
             if end is not None:
                 setattr(results.problem, name, end)
-        if answer.point is not None and not loaded:
-            _store_solution(results, answer)
+        if answer.point is None:
+            return results
+        status = _SOLUTION_STATUSES.get(answer.ending, SolutionStatus.stoppedByLimit)
+        loader = answer.loader()
+        duals = loader.get_duals() if loader.dual_suffixes() else {}
+        if not loaded:
+            _store_solution(results, status, loader.get_vars(), duals)
+        elif hasattr(problem.model, "solutions"):  # a block within a model has none
+            record_solution(problem.model, status, duals)
         return results
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -133,16 +146,20 @@ def _as_dict(options: Any) -> dict[str, Any]:
     return parse_options(options) if isinstance(options, str) else dict(options or {})
 
 
-def _store_solution(results: Any, answer: Answer) -> None:
+def _translated(options: Any) -> dict[str, Any]:
+    """Legacy keywords as our options."""
+    found = {key: value for key, value in options.items() if key not in _ABOUT_FILES}
+    if (limit := found.pop("timelimit", None)) is not None:
+        found["time_limit"] = limit
+    return found
+
+
+def _store_solution(results: Any, status: Any, variables: Any, duals: Any) -> None:
     """Put the point where `model.solutions.load_from(results)` finds it."""
-    solution, symbols, loader = Solution(), SymbolMap(), answer.loader()
-    solution.status = {
-        Ending.GLOBAL_OPTIMUM: SolutionStatus.optimal,
-        Ending.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
-    }.get(answer.ending, SolutionStatus.stoppedByLimit)
-    duals = loader.get_duals() if loader.dual_suffixes() else {}
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = status
     for entries, key, values in (
-        (solution.variable, "Value", loader.get_vars()),
+        (solution.variable, "Value", variables),
         (solution.constraint, "Dual", duals),
     ):
         for component, value in values.items():
