@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -198,3 +199,14 @@ def script(folder, name, *arguments, launcher=()):
 
 def test_the_tolls_script_runs_from_any_folder(tmp_path):
     assert "109550.0, and 124000.0 without" in script(tmp_path, "tolls.py", "--tolled", "2-3")
+
+
+def test_demand_response_prints_the_same_under_mpi(tmp_path, capsys):
+    if not (find_spec("mpi4py") and (mpiexec := shutil.which("mpiexec"))):
+        pytest.skip("needs the extra mpi")
+    size = ["--buildings", "3", "--hours", "2"]
+    demand_response.main(size)
+    serial = capsys.readouterr().out
+    shared = script(tmp_path, "demand_response.py", *size, launcher=[mpiexec, "-n", "2"])
+    assert shared.count("Verified") == 1
+    assert shared.partition("Verified")[0] == serial.partition("Verified")[0]

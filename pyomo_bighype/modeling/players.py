@@ -9,8 +9,8 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo_bighype.errors import BilevelError
 
 if TYPE_CHECKING:  # `declare_custom_block` defines both at run time
-    Leader: Any
-    Follower: Any
+    Leader: Any = ...
+    Follower: Any = ...
 
 
 @declare_custom_block("Leader")

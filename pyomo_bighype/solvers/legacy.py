@@ -59,19 +59,19 @@ class LegacySolver:
         self.name, self.config = self._solver.name, self._solver.config
 
     def solve(self, model: Any, **keywords: Any) -> Any:
-        if self._refusal is not None:
-            raise self._refusal
         logfile, report = keywords.pop("logfile", None), keywords.pop("report_timing", False)
         given = [_as_dict(keywords.pop(key, None)) for key in ("options", "options_string")]
-        config = self._solver.configured(*map(_translated, (self.options, *given, keywords)))
+        layers = [_translated(layer) for layer in (self.options, *given, keywords)]
         with ExitStack() as files:
-            if logfile:
-                config.tee = [
-                    *config.tee,
-                    files.enter_context(open(logfile, "w", encoding="utf-8")),
-                ]
+            with self._solver.preparing(*layers):
+                if self._refusal is not None:
+                    raise self._refusal
+                config = self._solver.configured(*layers)
+                if logfile and self._solver.speaks(config):
+                    log = files.enter_context(open(logfile, "w", encoding="utf-8"))
+                    config.tee = [*config.tee, log]
             answer = self._solver.run(model, config)
-        if report:
+        if report and self._solver.speaks(config):
             for phase, seconds in answer.info["seconds"].items():
                 print(f"{seconds:10.2f} seconds for {phase}")
         return self._results(answer, config.load_solutions)
