@@ -1,4 +1,4 @@
-"""The default method: descent on ever less smoothed equilibria, then the finish."""
+"""The default method from one start: descent on ever less smoothed equilibria, then the finish."""
 
 from functools import cached_property
 
@@ -6,150 +6,165 @@ import numpy as np
 
 from pyomo_bighype.descent.finish import Finish
 from pyomo_bighype.descent.loop import Iterate, descend
-from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS, Unbounded
+from pyomo_bighype.descent.pieces import Unbounded
 from pyomo_bighype.descent.record import Candidate, Record
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.smoothed import Smoothed
 from pyomo_bighype.descent.starts import Start
 from pyomo_bighype.descent.steps import FAR, LineSearch, QuasiNewton, Spectral
+from pyomo_bighype.descent.traits import Traits
 from pyomo_bighype.equilibrium.exact import active_rows, exact_equilibrium
-from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.newton import Newton, Reply
 from pyomo_bighype.equilibrium.optimality import leader_fault
 from pyomo_bighype.game.arrays import Array, largest, largest_by
-from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.game.game import Point
 
-FIRST_MU = 0.1
-_DENSE_LEADER = 100
-_LARGEST_PIECE = 300_000
-T = dict(tol=1e-2, limit=40, inner=0.1, dense=100, last=1e-3, shrink=0.1)
+T = dict(tol=5e-5, limit=40, inner=0.3, finner=.05, dense=20, fshrink=.4, dist=.2, floor=3e-6, last=1e-3)
+_LAST_MU = 1e-10
+_ONE = np.ones(1)
 
 
-def has_flat_followers(game: Game) -> bool:
-    """Whether a follower has more variables than curvatures and equalities, and so may tie."""
-    F, keys = game.pseudo_gradient, game.contributions[0]
-    curved = game.y_owner[F.rows[F.columns == game.m + F.rows]]
-    summed = (keys % max(game.N, 1))[np.isin(keys // max(game.N, 1), game.coupling)]
-    feels = (
-        np.bincount(game.y_owner[F.rows[F.columns >= game.parts[2].start]], minlength=game.N) > 0
-    )
-    held = np.bincount(np.r_[curved, summed[feels[summed]], game.C_owner], minlength=game.N)
-    flat = (held < np.bincount(game.y_owner, minlength=game.N)) & ~game.is_market
-    return bool(game.ranks.max(int(flat.any())))
+class Run:
+    """The descent from one start. `current` is None until a decision has had a value."""
+
+    def __init__(self, function: Smoothed, rule: LineSearch, record: Record, limit: int) -> None:
+        self.function, self.rule, self._record = function, rule, record
+        self.current: Iterate | None = None
+        self.steps_left, self.converged = limit, True
+        self.gain = 0.0  # of the last stage, relative to how much the objective can move
+
+    def stage(self, x: Array, mu: float, tolerance: float, limit: int) -> bool:
+        """Descend at one mu until steps gain less than `tolerance`. False if x has no value."""
+        function = self.function
+        function.set_smoothing(mu)
+        entered = function.enter(x, self.current)
+        if entered is None:
+            return False
+        self._record.mu, counts = mu, self._record.watch.counts
+        if self.steps_left > 0:
+            self._record.iterate(entered)
+        sway, before = function.sway(entered), counts["outer steps"]
+        self.rule.begin(tolerance * sway)
+        allowed = min(limit, max(self.steps_left - 1, 0))
+        self.current, self.converged = descend(entered, self.rule, self._record.iterate, allowed)
+        self.steps_left -= 1 + counts["outer steps"] - before
+        self.gain = (entered.value - self.current.value) / sway
+        function.update_multipliers(self.current)
+        return True
 
 
 class Continuation:
-    """Runs the descent from one start at a time, and offers what it finds to the record."""
+    """Explores from a start, and concludes a run with a verified point."""
 
     def __init__(self, newton: Newton, region: Region, record: Record, limit: int) -> None:
         self._newton, self._region, self._record, self._limit = newton, region, record, limit
-        self._game = game = newton.game
-        self.is_flat = has_flat_followers(game)
-        size = game.m + game.n + game.K.shape[0] + game.p + game.r
-        alone = game.ranks.size == 1
-        self.is_small = alone and size <= DENSE_UNKNOWNS
-        kinked = self.is_flat or len(region.outside) > 0 or game.kind != "general"
-        self._finishes = self.is_small or (
-            alone and kinked and size <= (_LARGEST_PIECE if self.is_flat else 5000)
-        )
-        linear = not game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any()))
-        self._extrapolates = linear and game.objective.degree[0] > 1 and not self.is_small
+        self._game, self.traits = newton.game, Traits.of(newton.game, region)
         self.obstacle: str | None = None
 
     @cached_property
     def _finish(self) -> Finish:
         return Finish(self._newton)
 
-    def run(self, start: Start) -> Candidate | None:
-        function = Smoothed(self._newton, self._region, self._extrapolates)
-        function.tolerance = T["inner"]
-        rule = (QuasiNewton if self._game.m <= T["dense"] else Spectral)(function)
-        last = min(T["last"], start.mu) * (1 if self.is_small else 0.1)
-        current = self._stages(function, rule, start.x, None, _schedule(start.mu, last), start.tilt)
-        self.obstacle = function.obstacle
-        if current is None:
-            return None
-        if self._finishes and (found := self._finish_from(current)) is not None and self.is_small:
-            return found
-        if self._finishes and self._extrapolates and found is not None:
-            return found
-        return self._converge(function, rule, current, last)
+    def first_mu(self, x: Array) -> float:
+        """The most smoothing that still leaves the leader's objective recognisable at x."""
+        if "mu" in T: return T["mu"]
+        function = Smoothed(self._newton, self._region, False)
+        self._keep_clear(1.0)
+        iterate = function.enter(x, None)
+        for mu in (1.0, 0.1, 0.01, 1e-3):
+            function.set_smoothing(mu / 10)
+            if iterate is None or (sharper := function.enter(iterate.x, iterate)) is None:
+                break
+            if abs(iterate.objective - sharper.objective) <= T["dist"] * function.sway(sharper):
+                break
+            iterate = sharper
+        return mu
 
-    def _stages(
-        self, function: Smoothed, rule: LineSearch, x: Array, current: Iterate | None,
-        schedule: list[float], tilt: bool,
-    ) -> Iterate | None:  # fmt: skip
-        """Descend at each mu in turn. None if the first has no value."""
-        for mu in schedule:
-            function.set_smoothing(mu)
-            self._record.mu = mu
-            if tilt and self.is_flat:
-                current = current or function.enter(x, None)
-                self._newton.tilt = (
-                    0.0 if current is None else np.sqrt(mu) * self._preference(current)
-                )
-            try:
-                entered = function.enter(x if current is None else current.x, current)
-                if entered is None:
+    def explore(self, start: Start) -> Run:
+        """Descend until the smoothing is slight."""
+        traits = self.traits
+        function = Smoothed(self._newton, self._region, traits.extrapolates)
+        function.tolerance = T["finner"] if traits.is_flat and traits.size>60 else T["inner"]
+        rule = (QuasiNewton if self._game.m <= T["dense"] or traits.is_small else Spectral)(function)
+        run = Run(function, rule, self._record, self._limit)
+        shrink = T["fshrink"] if traits.is_flat and not traits.is_small else 0.1
+        last = min(T["last"], start.mu / 10)
+        count = round(np.log(last / start.mu) / np.log(shrink))
+        try:
+            for mu in np.geomspace(start.mu, last, count + 1).tolist():
+                self._keep_clear(mu)
+                if start.tilt and traits.is_flat:
+                    function.set_smoothing(mu)
+                    if near := run.current or function.enter(start.x, None):
+                        self._newton.tilt = np.sqrt(mu) * self._preference(near)
+                x = start.x if run.current is None else run.current.x
+                tolerance = (3e-3 if traits.size<=60 else T["tol"]) * mu
+                if not run.stage(x, mu, max(tolerance, rule.resolution), T["limit"]):
                     break
-                self._record.iterate(entered)
-                rule.begin(max(T["tol"] * mu, 1e-15))
-                current, self._converged = descend(
-                    entered,
-                    rule,
-                    self._record.iterate,
-                    self._limit if mu < 1e-7 else min(T["limit"], self._limit),
-                )
-                function.update_multipliers(current)
-            finally:
-                self._newton.tilt = 0.0
-        return current
+        finally:
+            self._newton.tilt = 0.0
+        self.obstacle = function.obstacle or self.obstacle
+        return run
+
+    def conclude(self, run: Run) -> Candidate | None:
+        """The verified point at which a run ends, if it has one."""
+        if run.current is None:
+            return None
+        traits, found = self.traits, None
+        if run.steps_left > 0 and traits.has_finish and (traits.is_small or traits.extrapolates):
+            found = self._finish_from(run.current)
+        if found is None:
+            self._converge(run)
+            found = self._settle(run)
+            if run.converged and traits.has_finish:
+                found = self._finish_from(run.current) or found
+        return found
+
+    def _keep_clear(self, mu: float) -> None:
+        if not self.traits.is_small:
+            self._region.keep_clear(max(1e-8, 0.3 * mu))
 
     def _preference(self, current: Iterate) -> Array:
-        """The leader's gradient in y, with each follower's largest entry one."""
+        """The leader's gradient in y, scaled alike for every follower."""
         game = self._game
-        slope = game.unstack(game.objective.gradient(current.reply[-1].v, np.ones(1)))[1]
+        slope = game.unstack(game.objective.gradient(current.reply[-1].v, _ONE))[1]
         sizes = largest_by(game.y_owner, np.abs(slope), game.N)[game.y_owner]
         return 0.3 * slope / np.maximum(sizes, 1e-12)
 
+    def _converge(self, run: Run) -> None:
+        """Descend until less smoothing brings the leader nothing more."""
+        assert run.current is not None
+        function, resolution = run.function, run.rule.resolution
+        penalised = len(self._region.outside) > 0
+        for _ in range(25):
+            if function.mu <= _LAST_MU or not (penalised or isinstance(run.rule, QuasiNewton)):
+                is_feasible = not penalised or not leader_fault(self._game, run.current.reply[-1].v)
+                if is_feasible and run.converged and run.gain <= 30 * resolution:
+                    break
+            mu = max(_LAST_MU, function.mu * (0.1 if function.mu > 1e-5 else 0.01))
+            self._keep_clear(mu)
+            if not run.stage(run.current.x, mu, resolution, self._limit) or run.steps_left <= 0:
+                break
+
+    def _settle(self, run: Run) -> Candidate | None:
+        """Offer the exact equilibrium at the run's decision."""
+        assert run.current is not None
+        with self._newton.watch("finish"):
+            point = exact_equilibrium(self._newton, run.current.x, run.current.reply[-1])
+        runs_away = largest(run.current.x) > FAR and run.current.objective < -1e3
+        if point is not None and runs_away and not self.traits.is_small:
+            raise Unbounded(point)
+        return self._record.offer(point, run.converged)
+
     def _finish_from(self, current: Iterate) -> Candidate | None:
-        newton, reply = self._newton, current.reply[-1]
-        with newton.watch("finish"):
-            point = Point(
-                current.x,
-                reply.v[self._game.parts[1]],
-                reply.state[newton.system.multiplier_places],
-            )
-            found = self._record.offer(self._finish(point, active_rows(newton, reply)))
-            if found is None or not self.is_small:
-                # The smoothed active set was no real one. That of an exact equilibrium is.
-                sharp = newton.solve(current.x, 1e-8, reply, tolerance=0.5)
-                if sharp is not None:
-                    point = Point(
-                        current.x,
-                        sharp.v[self._game.parts[1]],
-                        sharp.state[newton.system.multiplier_places],
-                    )
-                    found = (
-                        self._record.offer(self._finish(point, active_rows(newton, sharp))) or found
-                    )
+        with self._newton.watch("finish"):
+            found = self._land(current.reply[-1])
+            if found is None:  # the smoothed active set was no real one; a sharper one is
+                sharp = self._newton.solve(current.x, 1e-8, current.reply[-1], tolerance=0.5)
+                found = sharp and self._land(sharp)
         return found
 
-    def _converge(
-        self, function: Smoothed, rule: LineSearch, current: Iterate, mu: float
-    ) -> Candidate | None:
-        """Without a finish: descend until the smoothing no longer matters."""
-        current = self._stages(function, rule, current.x, current, [1e-6, 1e-8], False) or current
-        for _ in range(12 if len(self._region.outside) else 0):
-            current = self._stages(function, rule, current.x, current, [1e-10], False) or current
-            if leader_fault(self._game, current.reply[-1].v) is None:
-                break
-        with self._newton.watch("finish"):
-            point = exact_equilibrium(self._newton, current.x, current.reply[-1])
-        if point is not None and largest(current.x) > FAR and current.objective < -1e3:
-            raise Unbounded(point)
-        return self._record.offer(point, self._converged)
-
-
-def _schedule(first: float, last: float) -> list[float]:
-    count = round(np.log(last / first) / np.log(T["shrink"]))
-    return np.geomspace(first, last, count + 1).tolist()
+    def _land(self, reply: Reply) -> Candidate | None:
+        multipliers = reply.state[self._newton.system.multiplier_places]
+        point = Point(reply.x, reply.v[self._game.parts[1]], multipliers)
+        return self._record.offer(self._finish(point, active_rows(self._newton, reply)))

@@ -41,9 +41,17 @@ class Knapsacks:
         self._q, self._sides = curvature[self.columns], sides
         self._box = Box(bounds.lower[self.columns], bounds.upper[self.columns])
         self._is_curved = bool(self._q.any())
-        self._multipliers = np.zeros(rows.shape[0])
+        self._multipliers = np.zeros(count := rows.shape[0])
+        lowest = self._box.clip(np.where(self._a != 0, -self._a / self._q, 0.0))
+        highest = self._box.clip(self._a * np.inf)
+        curve = np.where(self._q > 0, 0.5 * self._q * lowest**2, 0.0)
+        least = np.bincount(self._row, self._a * lowest + curve, count)
+        most = np.bincount(self._row, np.where(self._q > 0, np.inf, self._a * highest), count)
+        self._is_empty = bool((np.maximum(least - sides.upper, sides.lower - most) > 1e-10).any())
 
     def __call__(self, point: Array, weights: Array) -> Array | None:
+        if self._is_empty:
+            return None
         row, a, q, count = self._row, self._a, self._q, len(self._multipliers)
         z = self._box.clip(point)
         values = np.bincount(row, z * (a + 0.5 * q * z), count)
@@ -58,20 +66,26 @@ class Knapsacks:
             terms = 0.5 * z * (a + normal)
             excess = np.bincount(row, terms, count) - target
             size = 1e-3 + np.bincount(row, np.abs(terms), count)
-            open_ = (np.abs(excess) > 1e-13 * size) & (high - low > 1e-15 * np.abs(t))
+            open_ = (np.abs(excess) > 1e-9 * size) & (high - low > 1e-14 * np.abs(t))
+            yields = normal * normal / stiffness
+            rates = np.bincount(row, yields * (z == unbounded), count)
             if not open_.any():
                 break
             low, high = np.where(excess > 0, t, low), np.where(excess < 0, t, high)
-            yields = normal * normal / stiffness
-            newton = t + excess / np.bincount(row, yields * (z == unbounded), count)
+            newton = t + excess / rates
             if not (usable := (newton > low) & (newton < high))[open_].all():
                 further = 3 * t + excess / np.bincount(row, yields, count)
                 halfway = np.where(high - low < np.inf, 0.5 * (low + high), further)
                 newton = np.where(usable, newton, halfway)
             t = np.where(open_, newton, t)
-        if not (np.abs(excess) <= 1e-9 * (1 + size)).all():
-            return None
         self._multipliers = t
+        # The last Newton step moves z itself, since t may have no digits left for it.
+        last = (excess / np.maximum(rates, 1e-300))[row] * (z == unbounded)
+        z = self._box.clip(z - last * normal / stiffness)
+        missed = np.bincount(row, z * (a + 0.5 * q * z), count) - target
+        if weights.min() < weights.max() and (np.abs(missed) > 1e-12 * size).any():
+            z = self(z, np.ones(len(z)))  # weights far apart cost digits; equal ones do not
+            self._multipliers = t
         return z
 
 

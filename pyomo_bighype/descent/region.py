@@ -1,5 +1,6 @@
 """The convex set in which the leader's iterates stay."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,7 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
 _DENSE_VARIABLES = 150
-_WIDEST = 30.0  # units; a wider range says nothing about how far a variable should move
+_WIDEST = 1.5  # units; a wider range says nothing about how far a variable should move
 
 
 class EmptyRegion(Exception):
@@ -37,6 +38,8 @@ class Region:
     def __init__(self, game: Game) -> None:
         self._game, constraints = game, game.constraints
         self.box = Box(game.x_lower.copy(), game.x_upper.copy())
+        self._allowed = self.box  # by the leader and the followers; `box` may keep clear of its ends
+        self._clearance = 0.0
         self.cuts: list[Cut] = []
         own, is_linear = ~game.is_coupled, constraints.degree == 1
         linear = np.flatnonzero(own & is_linear)
@@ -47,7 +50,7 @@ class Region:
         self._curved = [k for k in np.flatnonzero(own & ~is_linear).tolist() if self._is_convex(k)]
         self.outside = np.setdiff1d(np.flatnonzero(~(own & is_linear)), self._curved).astype(int)
         span = game.x_upper - game.x_lower
-        self.ranges = np.where((span > 0) & (span < _WIDEST), span, 1.0)  # each variable's scale
+        self.ranges = np.where(span > 0, np.minimum(span, _WIDEST), 1.0)  # each variable's scale
 
     @property
     def is_polyhedron(self) -> bool:
@@ -88,16 +91,44 @@ class Region:
 
     def restrict(self, lower: Array, upper: Array) -> None:
         """Tighten the bounds. Bounds that cross by a rounding error meet."""
-        lower, upper = np.maximum(self.box.lower, lower), np.minimum(self.box.upper, upper)
+        lower, upper = np.maximum(self._allowed.lower, lower), np.minimum(self._allowed.upper, upper)
         touching = (lower > upper) & (lower - upper < 1e-9)
         meeting = np.clip(lower, self._game.x_lower, self._game.x_upper)
-        self.box = Box(np.where(touching, meeting, lower), np.where(touching, meeting, upper))
+        self._allowed = Box(np.where(touching, meeting, lower), np.where(touching, meeting, upper))
+        self._forget()
+        self.keep_clear(self._clearance)
+
+    def keep_clear(self, clearance: float) -> None:
+        """Stay this far from the bounds that followers impose, if the set leaves room for that.
+
+        On such a bound a follower has no interior, and Newton's method is slow.
+        """
+        self._clearance, (lower, upper) = clearance, self._allowed
+        below, above = lower > self._game.x_lower, upper < self._game.x_upper
+        if not (below.any() or above.any()):
+            self.box = self._allowed
+            return
+        for room in (clearance, 0.1 * clearance, 0.0):
+            gap = np.minimum(room, np.maximum(upper - lower, 0) / 4)
+            self.box = Box(lower + gap * below, upper - gap * above)
+            self._forget()
+            with suppress(EmptyRegion):
+                self.project(self.box.clip(np.zeros(len(lower))))
+                return
+
+    def room(self, x: Array, step: Array) -> Array:
+        """How far each variable is from a bound that followers impose, in the step's direction."""
+        (lower, upper), game = self._allowed, self._game
+        below = np.where(lower > game.x_lower, x - lower, np.inf)
+        return np.where(step < 0, below, np.where(upper < game.x_upper, upper - x, np.inf))
+
+    def _forget(self) -> None:
         for name in ("_pieces", "dense"):
             self.__dict__.pop(name, None)
 
     def add(self, cuts: list[Cut]) -> None:
         self.cuts += cuts
-        lower, upper = (bound.copy() for bound in self.box)
+        lower, upper = (bound.copy() for bound in self._allowed)
         rows = [cut for cut in cuts if len(cut.columns) != 1]
         for columns, normal, level, _, _ in cuts:
             if len(columns) == 1 and normal[0] > 0:

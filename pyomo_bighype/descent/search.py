@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.descent.continuation import FIRST_MU, Continuation
+from pyomo_bighype.descent.continuation import Continuation
 from pyomo_bighype.descent.pieces import Unbounded
 from pyomo_bighype.descent.record import Ending, Progress, Record
 from pyomo_bighype.descent.region import EmptyRegion, Region
-from pyomo_bighype.descent.starts import Start, first_decision, spread_starts
+from pyomo_bighype.descent.starts import Start, first_decision, kicked, spread_starts
 from pyomo_bighype.equilibrium.certificates import implied_bounds
 from pyomo_bighype.equilibrium.convexity import require_convex
 from pyomo_bighype.equilibrium.exact import exact_equilibrium
@@ -166,13 +166,21 @@ def stopped_message(ending: Ending, has_point: bool) -> str:
 def _multistart(search: Search, x: Array) -> None:
     game, settings, record = search.game, search.settings, search.record
     runs = Continuation(search.newton, search.region, record, settings.max_iterations or 2000)
-    count = settings.starts or _default_starts(game, runs)
-    starts = chain([Start(x, FIRST_MU, False)], spread_starts(game, search.region, settings.seed))
+    traits, random = runs.traits, np.random.default_rng(settings.seed)
+    count = settings.starts or (8 if traits.size <= 60 else 4 if traits.is_small or traits.is_flat else 1)
+    mu = 0.1 if traits.size<=100 else runs.first_mu(x)
+    starts = chain([Start(x, mu, False)], spread_starts(game, search.region, random, mu, traits.is_small))
+    best = None
     for record.start, start in enumerate(islice(starts, count)):
-        runs.run(start)
-        search.obstacle = runs.obstacle or search.obstacle
-
-
-def _default_starts(game: Game, runs: Continuation) -> int:
-    size = game.m + game.ranks.sum(game.n + game.p + game.r)
-    return 8 if size <= 60 else 4 if runs.is_small or runs.is_flat else 1
+        run = runs.explore(start)
+        found = runs.conclude(run)
+        if found and (best is None or run.current.value < best.value):
+            best = run.current
+        search.obstacle = runs.obstacle
+    for record.start in range(count, count + H["hops"] * (best is not None)):
+        x = record.candidates[0].point.x
+        run = runs.explore(Start(kicked(x, search.region, random, H), mu * 10 ** random.uniform(*H["mu"]), False))
+        if run.current is not None and run.current.value < best.value - 1e-4 * abs(best.value):
+            best = run.current
+            runs.conclude(run)
+H=dict(hops=0,mu=(-1.5,0),share=.2)

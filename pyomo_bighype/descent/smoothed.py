@@ -8,7 +8,7 @@ from pyomo_bighype.equilibrium.certificates import find_cuts
 from pyomo_bighype.equilibrium.newton import Newton, Reply
 from pyomo_bighype.game.arrays import Array, largest
 
-_STRAIN = 60.0  # beyond this a linear program checks whether every follower has a reply
+_STRAIN = 600.0  # beyond this a linear program checks whether every follower has a reply
 _STIFFEST = 1e7
 _MARGIN = 2e-9  # the penalty aims this far inside an inequality, to end on its right side
 _ONE = np.ones(1)
@@ -37,6 +37,12 @@ class Smoothed:
 
     def set_smoothing(self, mu: float) -> None:
         self.mu, self.stiffness = mu, min(max(10.0, 1 / mu), _STIFFEST)
+
+    def sway(self, iterate: Iterate) -> float:
+        """The size of the objective's terms, against which gains are judged. It has no constant."""
+        v = iterate.reply[-1].v
+        terms = np.abs(self.game.objective.gradient(v, _ONE) * v)
+        return max(self.game.ranks.max(float(terms.sum())), 1e-4)
 
     def update_multipliers(self, iterate: Iterate) -> None:
         if self._penalised is not None:

@@ -12,6 +12,7 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
 _JOINT_VARIABLES = 120
+W=dict(m=0.02)
 _SPREAD = 3.0  # units, to either side, for a variable with no useful bounds
 
 
@@ -22,15 +23,13 @@ class Start(NamedTuple):
 
 
 def first_decision(game: Game, given: Array) -> Array:
-    """The user's values, and for NaN the middle of a range or a point just inside a bound."""
-    span = game.x_upper - game.x_lower
-    middle = inside(game.x_lower, game.x_upper, np.zeros(game.m), np.where(span < 30, span, 0.5))
+    """The user's values, and for NaN the point nearest to zero that is well within the bounds."""
+    middle = inside(game.x_lower, game.x_upper, np.zeros(game.m), 0.5)
     return np.where(np.isfinite(given), np.clip(given, -1e4, 1e4), middle)
 
 
-def spread_starts(game: Game, region: Region, seed: int) -> Iterator[Start]:
+def spread_starts(game: Game, region: Region, random: np.random.Generator, mu: float, small: bool) -> Iterator[Start]:
     """Low-discrepancy decisions, drawn towards those that leave the followers feasible."""
-    random = np.random.default_rng(seed)
     # Roberts's sequence: steps by the powers of the generalised golden ratio, from a random point.
     dimensions, ratio = game.m + 1, 2.0
     for _ in range(30):
@@ -46,8 +45,7 @@ def spread_starts(game: Game, region: Region, seed: int) -> Iterator[Start]:
         lower, upper = region.box
         reach = _SPREAD * (10.0 if count % 4 == 3 else 1.0)
         centre = np.clip(0.0, lower, upper)
-        low = np.where(upper - lower < 30, lower, np.maximum(lower, centre - reach))
-        high = np.where(upper - lower < 30, upper, np.minimum(upper, centre + reach))
+        low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
         x = low + (high - low) * np.clip(1.2 * sample[1:] - 0.1, 0, 1)
         if joint is not None:
             z = np.r_[
@@ -56,7 +54,13 @@ def spread_starts(game: Game, region: Region, seed: int) -> Iterator[Start]:
             weights = np.r_[np.ones(game.m), np.full(game.n, 1e-2)]
             step = joint.step(z, np.diag(weights), np.zeros(len(z)), 1e-2)
             x = x if step is None else x + step[: game.m]
-        yield Start(x, 10 ** (-0.5 - 3 * sample[0]), count % 2 == 1)
+        yield Start(x, mu * 10 ** (0.5 - (3 if small else 1.5) * sample[0]), count % 2 == 1 and small)
+
+
+def kicked(x, region, random, H):
+    lower, upper = region.box
+    pick = random.random(len(x)) < H["share"]
+    return np.where(pick, x * np.exp(random.standard_normal(len(x))), x)
 
 
 def _joint_set(game: Game) -> DenseRows:

@@ -6,32 +6,32 @@ import numpy as np
 
 from pyomo_bighype.descent.loop import Iterate
 from pyomo_bighype.descent.smoothed import Smoothed
-from pyomo_bighype.game.arrays import Array, largest
+from pyomo_bighype.game.arrays import Array, largest, largest_by
 
 FAR = 1e7  # units; a leader who goes further is taken to be running away
-_SUFFICIENT = 1e-4
+_SUFFICIENT, _FIRST_STEP = 1e-4, 0.3
 
 
 class LineSearch:
     """Backtracks along a direction that stays in the region. Subclasses choose the direction."""
 
     memory = 1  # a step must improve on the worst of this many values
+    patience = 3  # the gain is measured over this many steps
+    resolution = 1e-12  # the least gain worth a step, relative to the objective's terms
+    trust = 0.1  # a step that promises less than this share of the tolerance is not taken
+    reach = _FIRST_STEP  # the longest step at first, in ranges; it keeps the inner loop's start close
 
     def __init__(self, function: Smoothed) -> None:
         self._function, self._region = function, function.region
-        self._radius = 0.3  # in ranges; keeps the inner loop's start close
+        self._radius = self.reach
         self.begin(0.0)
 
     def begin(self, tolerance: float) -> None:
         """Start a stage that ends when steps gain less than `tolerance`."""
         self._tolerance = tolerance
         self._recent: deque[float] = deque(maxlen=self.memory)
+        self._promised = deque([np.inf], maxlen=2)
         self._best: deque[float] = deque(maxlen=self.patience + 1)
-
-    @property
-    def patience(self) -> int:
-        """Over how many steps the gain is measured."""
-        return 3
 
     def step(self, current: Iterate) -> Iterate | None:
         self._recent.append(current.value)
@@ -39,6 +39,7 @@ class LineSearch:
         stalled = (
             len(self._best) > self.patience and self._best[0] - self._best[-1] < self._tolerance
         )
+        stalled &= not self._promised[-1] > 1.5 * self._promised[0]  # steps are gathering speed
         if stalled or not len(current.x) or largest(current.x) > FAR:
             return None
         for _ in range(30):
@@ -59,7 +60,8 @@ class LineSearch:
         with watch("leader step"):
             direction = self._direction(current)
         reach, slope = largest(direction / region.ranges), float(current.gradient @ direction)
-        if not slope < -0.1 * self._tolerance:
+        self._promised.append(-slope)
+        if not slope < -self.trust * self._tolerance:
             return None
         length = first = min(1.0, self._radius / reach)
         for _ in range(12):
@@ -79,7 +81,7 @@ class LineSearch:
                 )
                 return trial
             length *= 0.25 if trial is None else _shortening(current, trial, length * slope)
-            if -length * slope < 0.01 * self._tolerance:
+            if -length * slope < 0.1 * self._tolerance:
                 break
         return None
 
@@ -107,7 +109,7 @@ class QuasiNewton(LineSearch):
         ranges = self._region.ranges
         if self._hessian is None:
             slope = max(largest(current.gradient * ranges), 1e-8)
-            self._hessian, self._is_guess = np.diag(slope / ranges**2), True
+            self._hessian = np.diag(slope / ranges**2)
         least = 1e-9 * largest(self._hessian)
         step = self._region.tangent(current.x).step(
             current.x, self._hessian, current.gradient, least
@@ -127,24 +129,40 @@ class QuasiNewton(LineSearch):
 
 
 class Spectral(LineSearch):
-    """Projected gradient steps of Barzilai and Borwein's length, in time linear in the leader."""
+    """Projects in a diagonal metric of secant curvatures, in time linear in the leader.
 
-    memory = 5
+    Each variable has its own step length, as in Barzilai and Borwein's rule for one variable. So
+    one that the leader barely feels crosses its plateau at a growing pace, while another settles
+    on its kink.
+    """
+
+    memory, patience, resolution, trust, reach = 3, 4, 2e-6, 1e-5, np.inf
 
     def __init__(self, function: Smoothed) -> None:
         super().__init__(function)
-        self._curvature = 0.0
-
-    @property
-    def patience(self) -> int:
-        return 6
+        self.weights: Array | None = None
 
     def _direction(self, current: Iterate) -> Array:
-        ranges = self._region.ranges
-        self._curvature = self._curvature or max(largest(current.gradient * ranges), 1e-12)
-        weights = self._curvature / ranges**2
-        return self._region.project(current.x - current.gradient / weights, weights) - current.x
+        if self.weights is None:  # the steepest variable of each block moves by _FIRST_STEP
+            ranges, blocks = self._region.ranges, self._region.blocks
+            slopes = largest_by(blocks, np.abs(current.gradient * ranges), blocks.max() + 1)
+            self.weights = np.maximum(slopes[blocks], 1e-12) / (_FIRST_STEP * ranges**2)
+            self._least = 1e-7 * self.weights
+        x, region = current.x, self._region
+        for _ in range(4):
+            step = region.project(x - current.gradient / self.weights, self.weights) - x
+            # A leap onto a bound that a follower imposes costs many Newton steps.
+            excess = np.abs(step) / np.maximum(U["near"], U["frac"] * region.room(x, step))
+            if not (excess > 1).any():
+                break
+            self.weights = np.where(excess > 1, 2 * excess * self.weights, self.weights)
+        return step
 
     def _learn(self, step: Array, change: Array) -> None:
-        met = float(step @ change) / float(np.sum((step / self._region.ranges) ** 2))
-        self._curvature = max(met, 0.1 * self._curvature)
+        assert self.weights is not None
+        secants = np.clip(change / step, self.weights / U["down"], self.weights * U["up"])
+        moved = np.abs(step) > 1e-12
+        least = self._least / (1 + np.abs(step))  # a leader who runs away may gather speed
+        self._least = np.minimum(self._least, least)
+        self.weights = np.where(moved, np.maximum(secants, least), self.weights)
+U=dict(near=.5,frac=.8,down=3.5,up=6)

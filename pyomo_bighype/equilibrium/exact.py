@@ -7,8 +7,8 @@ from pyomo_bighype.equilibrium.optimality import follower_errors
 from pyomo_bighype.game.arrays import Array, largest
 from pyomo_bighype.game.game import Game, Point
 
-_LAST_MU = 1e-11
-_PIN = 1e-9  # slack / multiplier on an active row; its inverse is the row's stiffness
+_LAST_MU = 1e-13
+_PIN = 1e-6  # slack / multiplier on an active row; its inverse is the row's stiffness
 _ROUNDING = 1e-13
 
 
@@ -60,7 +60,7 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
         stalls = 0 if error < 0.7 * least else stalls + 1
         if error < least:
             best, least = candidate, error
-        if (error <= _ROUNDING and step.size <= 1e-7) or stalls > 2 or error == np.inf:
+        if (error <= _ROUNDING and step.size <= 1e-7) or stalls > 6 or error == np.inf:
             break
         slacks = levels[:p] - game.A @ y
         active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)

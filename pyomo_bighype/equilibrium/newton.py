@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_bighype.equilibrium.choice import system_for
-from pyomo_bighype.equilibrium.system import Step, System, layout
+from pyomo_bighype.equilibrium.system import KEPT, Step, System, layout, mended
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, compact, largest
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
-REGULARISATION = 0.01  # times mu. It gives flat directions and sets with no interior one answer
+REGULARISATION = 1e-4  # times mu. It gives flat directions and sets with no interior one answer
 _TO_BOUNDARY = 0.99
-_WARM_STEPS, _COLD_STEPS = 30, 200
+_WARM_STEPS, _COLD_STEPS, _LEAPS = 30, 200, 25
+_CREDIT = 20  # full steps are given up on a game where they fail more than one time in five
 
 
 class Reply(NamedTuple):
@@ -39,6 +40,7 @@ class Newton:
             self._in_x = np.flatnonzero(F.columns < game.m)
             self._in_x_rows, self._in_x_columns = F.rows[self._in_x], F.columns[self._in_x]
             self._R_x_transposed = compact(game.R_x.T)
+        self._credit = _CREDIT
         self.tilt: Array | float = 0.0
 
     def solve(
@@ -53,9 +55,14 @@ class Newton:
             state, target = self._cold_start(x, levels, mu)
             steps = _COLD_STEPS
         else:
-            state, target = start.state, max(mu, 0.1 * start.mu)
+            state, target = start.state, max(mu, 0.09 * start.mu)
             steps = _WARM_STEPS if target == mu else _COLD_STEPS
         model = self.linearise(x, state, levels)
+        if model is not None and self._is_affine and steps == _WARM_STEPS and self._credit > 0:
+            reply = self._leap(x, mu, state, tolerance)
+            self._credit = min(self._credit + (1 if reply else -4), _CREDIT)
+            if reply is not None:
+                return reply
         for _ in range(steps):
             if model is None:
                 return None
@@ -75,6 +82,18 @@ class Newton:
                 target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
             elif length == 1 and settled and step.error <= accuracy:
                 return Reply(x, mu, state, self.stack(x, state), step.strain)
+        return None
+
+    def _leap(self, x: Array, mu: float, state: Array, tolerance: float) -> Reply | None:
+        """Full steps from a warm start. They leave y's bounds on the way, so F must be affine."""
+        for _ in range(_LEAPS):
+            step = self.step(state, mu, REGULARISATION * mu)
+            if not step.size + step.blocking < np.inf:
+                break
+            state = mended(self.system, state, step, mu)
+            if step.error <= min(tolerance, 1 - KEPT) * mu and step.blocking < 1:
+                return Reply(x, mu, state, self.stack(x, state), step.strain)
+        self.watch.counts["restarts"] += 1
         return None
 
     def step(self, state: Array, mu: float, reg: float) -> Step:

@@ -37,9 +37,7 @@ def follower_errors(game: Game, point: Point) -> Array:
     stationarity = _relative(np.abs(values + game.R.T @ multipliers), terms)
     rows = row_excess(game, x, y)[1]
     slacks, pulls = game.levels(x)[:p] - game.A @ y, multipliers[:p]
-    # A row is complementary if its slack is negligible, or its multiplier is.
-    size = abs(game.A) @ np.abs(y) + abs(game.G) @ np.abs(x)
-    unused = np.minimum(_relative(slacks, size), pulls / _LEAST * np.clip(slacks, 1, _MOST))
+    unused = pulls * slacks / _LEAST  # the sum of these products bounds a follower's gain
     rows[:p] = np.maximum.reduce([rows[:p], unused, -pulls / _LEAST])
     by_row = largest_by(game.row_owner, np.nan_to_num(rows, nan=np.inf, posinf=np.inf), game.N)
     return np.maximum(by_row, largest_by(game.y_owner, stationarity, game.N))

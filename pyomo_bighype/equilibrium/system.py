@@ -6,8 +6,8 @@ With R = [A; C], multipliers w = (lambda, nu), slacks s and a regularisation `re
     R y + (s, 0) - reg w          = (b + G x, d + H x)     (no reg on a variable's bounds)
     s lambda                      = mu
 
-Eliminating the slacks leaves the matrix [[J + reg, R'], [R, -theta]], with theta = s / lambda + reg.
-A row with one entry is eliminated too, into the diagonal of J.
+Eliminating the slacks leaves the matrix [[J + reg, R'], [R, -theta]], where theta is
+s / lambda + reg. A row with one entry is eliminated too, into the diagonal of J.
 """
 
 from typing import NamedTuple, Protocol
@@ -16,6 +16,9 @@ import numpy as np
 
 from pyomo_bighype.game.arrays import Array, entry_rows
 from pyomo_bighype.game.game import Game
+
+
+KEPT = 0.3  # a pair is mended when a full step leaves it less than this share of mu
 
 
 class Step(NamedTuple):
@@ -27,6 +30,7 @@ class Step(NamedTuple):
     size: float  # the largest |dy|
     residual: float  # the largest entry of the first equation, before the step
     strain: float  # the largest regularised multiplier or |y|, after a full step
+    leap: Array | None = None  # `mended`, from a system that has it at hand
 
 
 class System(Protocol):
@@ -48,6 +52,25 @@ class System(Protocol):
 
     def solve_transposed(self, right: Array) -> Array:
         """Solve with the transpose of the last matrix. Both vectors are (y, multipliers)."""
+
+
+def mended(system: System, state: Array, step: Step, mu: float) -> Array:
+    """The state after a full step, with each pair that lost its sign put back on s lambda = mu.
+
+    Of such a pair, the one that the step favours keeps its new value. Unlike a shortened step,
+    this lets thousands of rows change sides at once.
+    """
+    if step.leap is not None:
+        return step.leap
+    ahead, at_slacks = state + step.direction, system.slack_places
+    at_pulls = system.multiplier_places[: len(at_slacks)]
+    lost = ahead[at_slacks] * ahead[at_pulls] < KEPT * mu
+    at_slacks, at_pulls = at_slacks[lost], at_pulls[lost]
+    closes = ahead[at_slacks] * state[at_pulls] < ahead[at_pulls] * state[at_slacks]
+    favoured, other = np.where(closes, at_pulls, at_slacks), np.where(closes, at_slacks, at_pulls)
+    ahead[favoured] = np.maximum(ahead[favoured], KEPT * state[favoured])
+    ahead[other] = mu / ahead[favoured]
+    return ahead
 
 
 class Layout(NamedTuple):

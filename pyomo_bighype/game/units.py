@@ -16,7 +16,6 @@ from pyomo_bighype.game.game import Game
 # How much each kind of row counts. Bounds count little, since users write 1e9 for "none".
 _CONSTRAINT, _GRADIENT, _OBJECTIVE, _BOUND, _ONE = 1.0, 0.3, 0.1, 0.01, 1e-7
 _OUTLIER = 2.0  # a misfit of more than this many e-folds counts less
-_NEAR_BOUND = 20.0  # a bound within this factor of the estimate is taken to be meant
 
 
 class _Rows(NamedTuple):
@@ -54,7 +53,7 @@ def variable_units(game: Game, v: Array | None) -> tuple[Array, Array]:
     # A variable is no larger than its bounds allow, and no smaller than they force.
     lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]
     boxed = np.isfinite(lower) & np.isfinite(upper) & (reach > 0)
-    units = np.where(boxed & (reach < _NEAR_BOUND * units), reach, units)
+    units = np.where(boxed, np.minimum(units, reach), units)
     units = np.maximum(units, np.abs(np.clip(0.0, lower, upper)))
     return units[x], units[y]
 
@@ -107,7 +106,25 @@ def _fit(game: Game, parts: list[_Rows]) -> Array:
         if not game.ranks.max(int(misfit.max(initial=0) > 2 * _OUTLIER)):
             break
         trust = weights / np.maximum(1, misfit / _OUTLIER) ** 2
-    return units[:width]
+    return _against_largest(game, rows, columns, logs + units[columns], trust) + units[:width]
+
+
+def _against_largest(game: Game, rows: Array, columns: Array, sizes: Array, trust: Array) -> Array:
+    """The correction that makes each variable's terms as large as the largest beside them.
+
+    The fit matches a row's average instead, which a negligible term drags down.
+    """
+    first, second = np.full((2, rows.max(initial=0) + 1), -np.inf)
+    np.maximum.at(first, rows, sizes)
+    is_top = sizes == first[rows]
+    np.maximum.at(second, rows[~is_top], sizes[~is_top])
+    alone = is_top & (np.bincount(rows, is_top)[rows] == 1)
+    gaps = np.where(alone, second[rows], first[rows]) - sizes
+    weights = trust * np.isfinite(gaps)
+    sums = np.stack([np.bincount(columns, w, game.width + 1)[:-1] for w in (weights * np.nan_to_num(gaps), weights)])
+    for part in (game.parts[0], game.parts[2]):
+        sums[:, part] = game.ranks.sum(sums[:, part])
+    return sums[0] / (sums[1] + _ONE)
 
 
 def _normal_equations(

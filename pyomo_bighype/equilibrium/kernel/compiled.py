@@ -16,8 +16,9 @@ from typing import Any
 from numba import njit
 
 from pyomo_bighype.equilibrium.kernel import plan as P
-from pyomo_bighype.equilibrium.kernel.lanes import get, larger, larger_magnitude, put, safe_pivot
+from pyomo_bighype.equilibrium.kernel.lanes import get, is_less, larger, larger_magnitude, put, safe_pivot
 from pyomo_bighype.equilibrium.kernel.plan import LANES
+from pyomo_bighype.equilibrium.system import KEPT
 from pyomo_bighype.game.arrays import Array
 
 # The inner functions get no wrappers for Python, which would only take time to compile.
@@ -238,9 +239,13 @@ def first_half(
 @_entry
 def second_half(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
-    state: Array, change: Array, mu: float, transposed: bool, result: Array, measures: Array,
+    state: Array, change: Array, mu: float, transposed: bool, result: Array, leap: Array,
+    measures: Array,
 ) -> None:  # fmt: skip
-    """Finish the solve, given the aggregates' `change`, and measure a Newton direction."""
+    """Finish the solve, given the aggregates' `change`, and measure a Newton direction.
+
+    `leap` receives the state after a full step, mended as `system.mended` does.
+    """
     n, p, rows, _ = _sizes(plan)
     place, singles, long = _part(plan, P.PLACE), _part(plan, P.SINGLES), _part(plan, P.LONG)
     inward = _part(plan, P.CONTRIBUTED if transposed else P.SHARED)
@@ -265,21 +270,29 @@ def second_half(
             put(out, n + k, (moved - get(room, k)) * get(inverse, k))
         if transposed:
             continue
-        blocking, error = get(measures, 0), get(measures, 1)
+        blocking, error, ahead = get(measures, 0), get(measures, 1), leap[c]
         size, strain, poison = get(measures, 2), get(measures, 4), get(measures, 5)
         for j in range(n):
             size = larger_magnitude(size, get(out, j))
-            strain = larger_magnitude(strain, get(now, j) + get(out, j))
+            put(ahead, j, get(now, j) + get(out, j))
+            strain = larger_magnitude(strain, get(ahead, j))
             poison = poison + 0.0 * get(out, j)
         for k in range(rows):
             w, dw = get(now, n + k), get(out, n + k)
             strain = larger_magnitude(strain, get(fixed[c], softness + k) * (w + dw))
+            put(ahead, n + k, w + dw)
             if k < p:
                 slack = get(now, n + rows + k)
                 ds = (mu - slack * dw) / w - slack
                 put(out, n + rows + k, ds)
                 blocking = larger(blocking, larger(-1.0 * ds * w, -1.0 * dw * slack) / (slack * w))
                 error = larger_magnitude(error, ds * dw)
+                lost, closes = is_less((slack + ds) * (w + dw), KEPT * mu), is_less(ds * w, dw * slack)
+                opens = 1.0 - closes
+                grown = closes * larger(w + dw, KEPT * w) + opens * larger(slack + ds, KEPT * slack)
+                other, fine = mu / grown, 1.0 - lost
+                put(ahead, n + k, fine * (w + dw) + lost * (closes * grown + opens * other))
+                put(ahead, n + rows + k, fine * (slack + ds) + lost * (closes * other + opens * grown))
         put(measures, 0, blocking)
         put(measures, 1, error)
         put(measures, 2, size)

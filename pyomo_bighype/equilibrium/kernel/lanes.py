@@ -96,6 +96,7 @@ def _safe_pivot(builder: Any, pivot: Any, least: Any) -> Any:
 
 larger = _lanewise(_larger)
 larger_magnitude = _lanewise(lambda builder, a, b: _larger(builder, a, _magnitude(builder, b)))
+is_less = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _VECTOR))
 safe_pivot = _lanewise(_safe_pivot)
 
 

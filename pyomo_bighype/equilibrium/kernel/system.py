@@ -120,16 +120,18 @@ class KernelSystem:
         if width:
             schur = sums[width:].reshape(width, width) + np.eye(width)
             self._schur = dgetrf(schur)[:2]
-        self._second_half(state, sums[:width], mu, False)
+        leap = np.empty(len(state))
+        self._second_half(state, sums[:width], mu, False, leap)
         parts = [task.measures for task in self._tasks] or [np.zeros(6 * LANES)]
         measures = np.reshape(parts, (-1, 6, LANES)).max(axis=(0, 2))
-        return Step(self._result, *ranks.max(measures[:5] + measures[5]).tolist())
+        blocking, error, size, residual, strain = ranks.max(measures[:5] + measures[5]).tolist()
+        return Step(self._result, blocking, error, size, residual, strain, leap)
 
     def solve_transposed(self, right: Array) -> Array:
         given = np.zeros(len(self._gather))
         given[self._places] = right
         sums = self._first_half(given, np.zeros(self._width), 0.0, 0.0, True)
-        self._second_half(given, sums[: self._width], 0.0, True)
+        self._second_half(given, sums[: self._width], 0.0, True, given)
         return self._result[self._places]
 
     def _first_half(
@@ -147,13 +149,13 @@ class KernelSystem:
         sums = np.bincount(self._cells, np.concatenate([*parts, _NONE]), width * (width + 1))
         return self._game.ranks.sum(sums[:width] if transposed else sums)
 
-    def _second_half(self, state: Array, right: Array, mu: float, transposed: bool) -> None:
+    def _second_half(self, state: Array, right: Array, mu: float, transposed: bool, leap: Array) -> None:
         change = dgetrs(*self._schur, right, int(transposed))[0] if self._width else _NONE
 
         def run(task: _Task) -> None:
             self._kernel.second_half(
                 *task.arguments, task.table(state), change[task.aggregates], mu, transposed,
-                task.table(self._result), task.measures,
+                task.table(self._result), task.table(leap), task.measures,
             )  # fmt: skip
 
         self._run(run)
