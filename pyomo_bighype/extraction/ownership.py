@@ -61,8 +61,17 @@ class Players:
         # What stands outside both kinds of block is the leader's unless a follower refers to it.
         outside: list[tuple[list[Any], list[Any], bool]] = []
         self._scan(model, self.leader, outside, isinstance(model, LeaderData))
+        self._dormant = {
+            id(variable): inner
+            for block in self._retired
+            for inner in block.block_data_objects(active=None)
+            if isinstance(inner, FollowerData)
+            for variable in inner.component_data_objects(Var)
+        }
         for members, target, declared in outside:
-            free = members if declared else [c for c in members if id(c) not in self.owner]
+            free = members
+            if not declared:
+                free = [c for c in free if id(c) not in self.owner and id(c) not in self._dormant]
             self._claim(free, target, self.leader)
 
     def _scan(self, block: Any, player: Player, outside: list[Any], declared: bool) -> None:
@@ -154,14 +163,11 @@ class Players:
             raise BilevelError(
                 f"'{name}' is a {variable.ctype.__name__}, not a Var. Transform the model first."
             )
-        for block in self._retired:
-            for inner in block.block_data_objects(active=None):
-                is_follower = isinstance(inner, FollowerData)
-                if is_follower and any(v is variable for v in inner.component_data_objects(Var)):
-                    raise BilevelError(
-                        f"'{name}' is in use, but its follower '{inner.name}' is deactivated. "
-                        "Fix the variable, or activate the follower."
-                    )
+        if (follower := self._dormant.get(id(variable))) is not None:
+            raise BilevelError(
+                f"'{name}' is in use, but its follower '{follower.name}' is deactivated. "
+                "Fix the variable, or activate the follower."
+            )
         block = variable.parent_block()
         while block is not None and block is not self.model:
             if isinstance(block, FollowerData):

@@ -18,7 +18,8 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.ranks import Ranks
 
 _PART, _ALARM = 0, 1  # message tags
-_SPIN, _LONGEST_NAP = 1e-4, 2e-3  # seconds
+# Seconds. A short spin on a core of its own would have the ranks wake each other at every exchange.
+_SPIN, _CROWDED_SPIN, _LONGEST_NAP = 1e-3, 5e-5, 2e-3
 _OVERDUE = 0.2  # seconds that a stop waits for a regular exchange to carry it
 
 # Of several reasons to stop, the last in this order is the one that all ranks raise.
@@ -55,8 +56,9 @@ class MpiRanks(Ranks):
         self._status = MPI.Status()
         self.size, self.rank = comm.size, comm.rank
         self.exchanges = self.bytes_sent = 0
+        self.is_crowded = True  # whether other ranks may need this one's core
         self._comm, request = comm.Idup()  # our messages must not meet the user's
-        _wait(request.Test)
+        self._wait(request.Test)
         lowest_bit = self.rank & -self.rank or self.size
         steps = [1 << k for k in range(self.size.bit_length()) if 1 << k < lowest_bit]
         self._children = [self.rank + step for step in steps if self.rank + step < self.size]
@@ -148,7 +150,7 @@ class MpiRanks(Ranks):
             if rank != self.rank:
                 self._comm.Recv(bytearray(), rank, _ALARM)
         for request in alarms:
-            _wait(request.Test)
+            self._wait(request.Test)
         if message.stop is None:
             return message.value
         raise self._agreed(message, message.stop, error)
@@ -180,13 +182,21 @@ class MpiRanks(Ranks):
     def _send(self, data: Any, ranks: list[int]) -> None:
         self.bytes_sent += len(data) * len(ranks)
         for request in [self._comm.Isend(data, rank, _PART) for rank in ranks]:
-            _wait(request.Test)
+            self._wait(request.Test)
 
     def _receive(self, rank: int) -> bytearray:
-        _wait(lambda: self._comm.Iprobe(rank, _PART, self._status))
+        self._wait(lambda: self._comm.Iprobe(rank, _PART, self._status))
         data = bytearray(self._status.Get_count())
         self._comm.Recv(data, rank, _PART)
         return data
+
+    def _wait(self, is_done: Callable[[], bool]) -> None:
+        """Spin briefly, and then sleep for a small part of the time waited, to free the core."""
+        started, spin = time.perf_counter(), _CROWDED_SPIN if self.is_crowded else _SPIN
+        while not is_done():
+            waited = time.perf_counter() - started
+            if waited > spin:
+                time.sleep(min(waited / 20, _LONGEST_NAP))
 
 
 def _merged(left: _Message, right: _Message, combine: Any) -> _Message:
@@ -209,12 +219,3 @@ def _merged(left: _Message, right: _Message, combine: Any) -> _Message:
         left.leaving or right.leaving,
         left.alarms + right.alarms,
     )
-
-
-def _wait(is_done: Callable[[], bool]) -> None:
-    """Spin briefly, and then sleep for a small part of the time waited, to free the core."""
-    started = time.perf_counter()
-    while not is_done():
-        waited = time.perf_counter() - started
-        if waited > _SPIN:
-            time.sleep(min(waited / 20, _LONGEST_NAP))

@@ -64,7 +64,7 @@ def together(comm: Any, watch: Watch, purpose: str) -> Iterator[Ranks]:
                     "Make the same call on all ranks."
                 )
             share = _share_of_cores(ranks)
-            watch.threads = watch.threads or share
+            watch.threads, ranks.is_crowded = watch.threads or max(share, 1), not share
             yield ranks
         except BaseException as error:
             ranks.leave(error)
@@ -90,7 +90,7 @@ def _share_of_cores(ranks: Ranks) -> int:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(cores())
     host, mask = socket.gethostname(), sum(1 << core for core in allowed)
     rivals = [other == host and bool(theirs & mask) for other, theirs in ranks.gather((host, mask))]
-    return max(1, len(allowed) // sum(rivals))
+    return len(allowed) // sum(rivals)
 
 
 def _one_blas_thread() -> Any:
