@@ -32,6 +32,7 @@ class Status(Enum):
     TIME_LIMIT = "time limit"
     OTHER_LIMIT = "limit"
     INTERRUPTED = "interrupted"
+    STALLED = "no bound"
     FAILED = "numerical trouble"
 
 
@@ -40,6 +41,7 @@ class Request(NamedTuple):
     gap: float
     start: Array | None
     is_careful: bool  # slower settings, for a second opinion
+    nodes: int | None  # the most
     options: Mapping[str, Any]
     threads: int | None
 

@@ -87,6 +87,8 @@ class Gurobi(Engine):
         options: dict[str, Any] = _USUAL | (_CAREFUL if request.is_careful else {})
         options |= {"MIPGap": request.gap, "MIPGapAbs": OBJECTIVE_WEIGHT * ABSOLUTE_GAP}
         options |= {"Threads": request.threads or 0, "LogToConsole": 0}
+        if request.nodes is not None:
+            options["NodeLimit"] = request.nodes
         if log is not None:
             options |= {"LogFile": str(log), "OutputFlag": 1}
         known = {name.lower() for name in dir(self._gp.GRB.Param)}

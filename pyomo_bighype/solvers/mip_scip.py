@@ -87,6 +87,7 @@ class Scip(Engine):
     def _set_options(self, request: Request) -> None:
         options: dict[str, Any] = _USUAL | (_CAREFUL if request.is_careful else {})
         options |= {"limits/gap": request.gap, "limits/absgap": OBJECTIVE_WEIGHT * ABSOLUTE_GAP}
+        options["limits/totalnodes"] = request.nodes or -1
         for name, value in (options | dict(request.options)).items():
             try:
                 self._model.setParam(name, value)

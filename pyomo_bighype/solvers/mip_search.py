@@ -16,13 +16,16 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.reformulation.kkt import Kkt
 from pyomo_bighype.reformulation.limits import LARGE
 from pyomo_bighype.reformulation.program import Program, value_of
+from pyomo_bighype.reformulation.rays import boxed, has_ray, has_unbounded_products
 from pyomo_bighype.solvers.mip_cleaning import Cleaner
 from pyomo_bighype.solvers.mip_engine import Engine, Request, Run, Status, Unavailable
 
 ABSOLUTE_TOLERANCE = 1e-6  # on the scaled objective, whose slopes add up to one
 _GRACE = 1.0  # seconds past a limit in which the incumbent may still be verified
 _SECOND_OPINION = 5.0  # seconds at least; otherwise ten times what the solve has taken
-_BOX = 1e3
+_NODES_OF_A_SCOUT = 2000
+_NODES_WITHOUT_A_BOUND = 5000  # after which a solver that has no finite bound is given up
+_FAR = 100.0  # units
 _STOPS = {
     Status.TIME_LIMIT: (Ending.TIME_LIMIT, "reached the time limit"),
     Status.OTHER_LIMIT: (Ending.ITERATION_LIMIT, "reached a limit of its solver_options"),
@@ -52,7 +55,7 @@ class Search:
         self.value, self.bound = math.inf, -math.inf
         self.solver = engines[0].title
         self.notes: list[str] = []
-        self._is_local = False
+        self._is_local = self._is_repeat = False
 
     @property
     def gap(self) -> float:
@@ -83,10 +86,12 @@ class Search:
             return self._stopped(Status.INTERRUPTED)
 
     def _conclude(self) -> tuple[Ending, str]:
+        if is_open := has_unbounded_products(self._program):
+            self._scout()
         statuses: list[Status] = []
-        for run in self._runs():
+        for run in self._runs(_NODES_WITHOUT_A_BOUND if is_open else None):
             statuses.append(run.status)
-            if run.status in _STOPS and (self._must_stop(run) or len(statuses) == 1):
+            if run.status in _STOPS and (len(statuses) == 1 or self._must_stop(run)):
                 return self._salvage(run)
             with self._watch("finish"):
                 if self._is_proof(run):
@@ -94,38 +99,50 @@ class Search:
                         f"{self.solver} proved this point optimal within a gap of {self.gap:.1e}, "
                         "and the followers' reply is verified."
                     )
+            if run.status is Status.UNBOUNDED and not is_open:
+                is_open = True
+                self._scout()
             if self._caveat and self._is_local:
                 break
             if self.best is None and statuses.count(Status.INFEASIBLE) == 2:
                 return self._infeasible()
-        if self.best is None or Status.UNBOUNDED in statuses:
-            # With large values barred, a solver gives a point from which a ray can be followed.
-            boxed = self._solve(_boxed(self._program), False, True)
-            with self._watch("finish"):
-                self._clean(boxed)
-                self._walk()
-            if self._must_stop(boxed):
-                return self._stopped(boxed.status)
         return self._unproven(statuses)
 
-    def _runs(self) -> Iterator[Run]:
+    def _scout(self) -> None:
+        """With large values barred a solver is reliable. Its point tests what it claims without."""
+        seconds = min(_SECOND_OPINION, 0.3 * self._watch.remaining)
+        run = self._solve(boxed(self._program), seconds, _NODES_OF_A_SCOUT)
+        if run.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        with self._watch("finish"):
+            self._clean(run)
+            self._walk()
+
+    def _runs(self, nodes: int | None) -> Iterator[Run]:
         """The first solver, again with careful settings, and then the other."""
-        yield self._solve(self._program, False, False)
-        yield self._solve(self._program, True, True)
+        run = self._solve(self._program, math.inf, nodes)
+        if run.status is Status.STALLED and math.isfinite(run.bound):
+            self._clean(run)
+            run = self._solve(self._program, math.inf, None)
+        yield run
+        self._is_repeat, seconds = True, max(_SECOND_OPINION, 3 * self._watch.elapsed)
+        if run.status is not Status.STALLED:
+            yield self._solve(self._program, seconds, nodes, is_careful=True)
         if len(self._engines) > 1:
             self._engines.append(self._engines.pop(0))
-            yield self._solve(self._program, False, True)
+            yield self._solve(self._program, seconds, nodes)
 
-    def _solve(self, program: Program, is_careful: bool, is_repeat: bool) -> Run:
-        watch, config, start = self._watch, self._config, self.best
+    def _solve(
+        self, program: Program, seconds: float, nodes: int | None, is_careful: bool = False
+    ) -> Run:
+        watch, config, is_repeat = self._watch, self._config, self._is_repeat
+        start = None if is_repeat else self.best
         values = None if start is None else program.completed(self._kkt.columns(start))
-        seconds = watch.remaining - min(0.05 * watch.remaining, 2.0)
-        if is_repeat:
-            seconds, values = min(seconds, max(_SECOND_OPINION, 10 * watch.elapsed)), None
+        seconds = min(seconds, watch.remaining - min(0.05 * watch.remaining, 2.0))
         while True:
             engine = self._engines[0]
             options = self._options(engine)
-            request = Request(program, config.mip_gap, values, is_careful, options, config.threads)
+            request = Request(program, config.mip_gap, values, is_careful, nodes, options, config.threads)
             try:
                 run = engine(watch).run(request, seconds, bool(config.tee))
             except Unavailable as error:
@@ -146,9 +163,11 @@ class Search:
             self.solver = engine.title
             watch.counts["nodes"] += run.nodes
             watch.counts["solver runs"] += 1
-            if not is_repeat and (unused := set(config.solver_options) - set(options)):
+            unused = set(config.solver_options) - set(options)
+            if unused and watch.counts["solver runs"] == 1:
                 self.notes.append(f"{self.solver} ran without {', '.join(sorted(unused))}.")
-            return run
+            is_stalled = run.status is Status.OTHER_LIMIT and nodes and run.nodes >= nodes
+            return run._replace(status=Status.STALLED) if is_stalled else run
 
     def _options(self, engine: type[Engine]) -> dict[str, Any]:
         """Where either solver may run, SCIP's options are those with a slash."""
@@ -171,6 +190,7 @@ class Search:
             # The point at the solver's own x is quick to get, and stands in if time runs out.
             quick = cleaner.at_decision(point, active)
             self.offer(quick)
+            self._follow_ray(quick)
             if (exact := cleaner.on_piece(point, active)) is not None:
                 # What the quick point gains within the tolerances is not real.
                 if quick is None or cleaner.objective(exact) < self.value + 1e-5:
@@ -185,6 +205,15 @@ class Search:
     def _walk(self) -> None:
         if self.best is not None and not self._is_local:
             self._is_local = self.offer(self.cleaner.walked(self.best))
+            self._follow_ray(self.best)
+
+    def _follow_ray(self, point: Point | None) -> None:
+        """Raise `Unbounded` if a point far out lies on a ray."""
+        if point is not None and largest(np.concatenate(point)) > _FAR:
+            program = self._kkt.program
+            values = program.completed(self._kkt.columns(point))
+            if has_ray(program, values, self.cleaner.active(point)):
+                raise Unbounded(point)
 
     def _is_proof(self, run: Run) -> bool:
         self._clean(run)
@@ -252,12 +281,3 @@ class Search:
         return Ending.LOCAL_OPTIMUM, (
             f"{self.solver} led to a local optimum, and the followers' reply is verified. {doubt}"
         )
-
-
-def _boxed(program: Program) -> Program:
-    boxed = program.copy()
-    for j in range(program.multipliers.stop):
-        lower, upper = program.lower[j], program.upper[j]
-        boxed.lower[j] = max(lower, min(upper, 0.0) - _BOX)
-        boxed.upper[j] = min(upper, max(lower, 0.0) + _BOX)
-    return boxed
