@@ -488,6 +488,13 @@ def expression_with_one_firm_to_a_rank(comm):
     solve(m, comm)
 
 
+@on_all("'firm[0].profit' uses 'mean_cost'", "Aggregate")
+def plain_sum_of_the_followers_data(m):
+    m.mean_cost = pyo.Expression(expr=sum(COSTS[i] for i in m.firm) / len(COSTS))
+    for firm in m.firm.values():
+        firm.profit.expr += m.mean_cost * firm.y
+
+
 @on_all("'firm[0].cap' uses the Aggregate 'total'")
 def aggregate_in_a_followers_constraint(m):
     first_firm(m).cap = pyo.Constraint(expr=m.total <= 30)

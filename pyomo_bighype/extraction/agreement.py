@@ -61,8 +61,8 @@ def require_same_leader(problem: Problem) -> None:
 
 def require_same_functions(game: Game, functions: Functions, name: Callable[[int], str]) -> None:
     """The functions use x and sigma alone, and each rank has as many of them."""
-    if len(set(game.ranks.gather(_digest(game, functions)))) > 1:
-        rows = [_digest(game, functions.take(np.array([k]))) for k in range(len(functions))]
+    if len(set(game.ranks.gather(_fingerprint(game, functions)))) > 1:
+        rows = [_fingerprint(game, functions.take(np.array([k]))) for k in range(len(functions))]
         _require_same(game.ranks, np.array(rows), lambda k: f"a term of '{name(k)}'")
 
 
@@ -75,7 +75,7 @@ def _require_same(
         raise BilevelError(f"{_DIFFER}: {describe(k)} is not as on rank 0. {remedy}")
 
 
-def _digest(game: Game, functions: Functions) -> int:
+def _fingerprint(game: Game, functions: Functions) -> int:
     parts = [functions.constant, functions.offset]
     for matrix in (functions.linear, functions.operands):
         columns = matrix.indices - game.n * (matrix.indices >= game.m)
@@ -83,15 +83,16 @@ def _digest(game: Game, functions: Functions) -> int:
     shapes: dict[Template, int] = {}
     for batch in functions.batches:
         parts += [np.array([_shape(batch.template, shapes)]), batch.rows, batch.weights]
-    return _hash(b"".join((part.astype(float) + 0.0).tobytes() for part in parts))
+    return digest(b"".join((part.astype(float) + 0.0).tobytes() for part in parts))
 
 
 def _shape(template: Template, known: dict[Template, int]) -> int:
     if template not in known:
         children = [_shape(child, known) for child in template.children]
-        known[template] = _hash(repr((template.operation, template.detail, children)).encode())
+        known[template] = digest(repr((template.operation, template.detail, children)).encode())
     return known[template]
 
 
-def _hash(data: bytes) -> int:
+def digest(data: bytes) -> int:
+    """A hash that is the same in every process, and that a float holds exactly."""
     return int.from_bytes(hashlib.blake2b(data, digest_size=6).digest())

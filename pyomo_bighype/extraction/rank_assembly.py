@@ -1,6 +1,5 @@
 """One rank's part of a game, with x and sigma numbered alike on all ranks."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.agreement import require_same_leader, require_same_names
+from pyomo_bighype.extraction.agreement import digest, require_same_leader, require_same_names
 from pyomo_bighype.extraction.assembly import Assembly, no_follower, read_model
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem, reading
 from pyomo_bighype.extraction.rank_reader import RankReader
@@ -61,7 +61,7 @@ class _RankAssembly(Assembly):
             for k in np.flatnonzero(unseen)[:1]:
                 raise self._refusal(sums.sources[rows[k]], int(atoms[k]))
         super()._reach_rivals_through_aggregates()
-        self._refuse_lone_terms()
+        self._refuse_ambiguous_names()
 
     def _refusal(self, source: Any, atom: int) -> BilevelError:
         owner, thing, walker = self.atoms.owner[atom], self.atoms.objects[atom], self.reader.walker
@@ -78,21 +78,33 @@ class _RankAssembly(Assembly):
             f"followers. {_DECLARE}."
         )
 
-    def _refuse_lone_terms(self) -> None:
-        """With one follower to a rank, a plain sum looks like its own. Its name gives it away."""
-        walker, owner = self.reader.walker, self.atoms.owner
-        users = {
-            node.name: source
-            for node, form, source in walker.outside
-            if any(owner[atom] >= 0 for atom in walker.atoms_in(form))
-        }
-        counts = Counter(name for names in self.reader.ranks.gather(list(users)) for name in names)
-        for name, source in users.items():
-            if counts[name] > 1:
+    def _refuse_ambiguous_names(self) -> None:
+        """An Expression outside the followers must mean the same on all ranks that use it.
+
+        Only this shows a plain sum over one follower to a rank, or over the followers' data.
+        """
+        reader = self.reader
+        named = {node.name: (form, source) for node, form, source in reader.walker.outside}
+        meanings = {name: self._meaning(form) for name, (form, _) in named.items()}
+        everyone = reader.ranks.gather(meanings)
+        for name, ours in meanings.items():
+            if any(theirs.get(name, ours) != ours for theirs in everyone):
                 raise BilevelError(
-                    f"'{source.name}' uses '{name}', which on each rank would see only that rank's "
-                    f"followers. {_DECLARE}, or move a follower's own Expression into its block."
+                    f"'{named[name][1].name}' uses '{name}', which differs between the ranks, as a "
+                    f"sum over one rank's followers does. {_DECLARE}; move a follower's own "
+                    "Expression into its block; and build the rest from the same data."
                 )
+
+    def _meaning(self, form: Form) -> int:
+        """A digest of the form, which is the rank's own if the form uses its followers."""
+        reader, owner = self.reader, self.atoms.owner
+        atoms = list(reader.walker.atoms_in(form))
+        if not all(owner[k] in (LEADER, DUAL) or k in reader.atoms.declared for k in atoms):
+            return -1 - reader.ranks.rank
+        numbers = [form.constant, *form.linear.values(), *(weight for weight, _ in form.terms)]
+        return digest(
+            repr([[float(a) + 0.0 for a in numbers], [*map(reader.name, atoms)]]).encode()
+        )
 
     def _used(self) -> Array:
         """What any rank uses of the leader's variables and of the aggregates, all have."""

@@ -170,7 +170,7 @@ class RankReader(Reader):
                 "Declare its sum over followers as an Aggregate."
             )
         terms = form.linear
-        stated = sorted((self._name(k), a) for k, a in terms.items()), sharing, lower, upper
+        stated = sorted((self.name(k), a) for k, a in terms.items()), sharing, lower, upper
         if self.ranks.first(stated) != stated:
             raise BilevelError(
                 f"SharedConstraint '{constraint.name}' is not as on rank 0. Build it from the "
@@ -183,7 +183,7 @@ class RankReader(Reader):
             uses.setdefault(owner[atom], {})[atom] = factor
         self._price(constraint, form, lower, upper, uses)
 
-    def _name(self, atom: int) -> str:
+    def name(self, atom: int) -> str:
         return self.atoms.declared.get(atom, self.atoms.objects[atom]).name
 
     def _sense_among(self, followers: Iterable[int]) -> float:
