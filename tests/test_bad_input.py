@@ -189,7 +189,6 @@ def a_variable_of_another_model(m, north, south):
 
 @mistake("shop[south]", "Fix the variable, or activate")
 def a_deactivated_follower_in_use(m, north, south):
-    m.del_component("loaves")
     south.deactivate()
 
 

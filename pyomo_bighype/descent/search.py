@@ -180,7 +180,7 @@ def _multistart(search: Search, x: Array) -> None:
     for record.start in range(count, count + H["hops"] * (best is not None)):
         x = record.candidates[0].point.x
         run = runs.explore(Start(kicked(x, search.region, random, H), mu * 10 ** random.uniform(*H["mu"]), False))
-        if run.current is not None and run.current.value < best.value - 1e-4 * abs(best.value):
+        if run.current is not None:
             best = run.current
-            runs.conclude(run)
-H=dict(hops=0,mu=(-1.5,0),share=.2)
+            c=runs.conclude(run); H["log"].append((run.current.value,c.objective if c else 0))
+H=dict(log=[],hops=0,mu=(-1.5,0),share=.2)

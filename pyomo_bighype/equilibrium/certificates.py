@@ -5,12 +5,14 @@ level. That level is affine in x, so it gives a cut. A ray along which a cost fa
 one in the same way.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
+from pyomo_bighype.equilibrium.market_cuts import market_conflict
 from pyomo_bighype.equilibrium.newton import Newton
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
@@ -37,11 +39,18 @@ def find_cuts(game: Game, v: Array, watch: Watch) -> list[Cut]:
     watch.counts["feasibility checks"] += 1
     x = v[: game.m]
     cuts = _conflicts(game, x, watch, False)
-    if not cuts and game.is_market.any():
+    if not cuts and game.is_market.any() and game.ranks.size == 1:
         cuts = _conflicts(game, x, watch, True)
     if not cuts and game.pseudo_gradient.is_affine_in_y:
         cuts = _rays(game, v, watch)
-    return [cut for part in game.ranks.gather(cuts) for cut in part]
+    cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
+    if cuts or game.ranks.size == 1:
+        return cuts
+    if (found := market_conflict(game, x, partial(_solve, watch), _VIOLATED)) is None:
+        return []
+    listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
+    reason = f"the followers cannot meet {listed} and their own constraints at once"
+    return [_cut(sp.csr_array(found.normal[None]), 0, found.level, False, reason)]
 
 
 def _solve(watch: Watch, cost: Array, **program: Any) -> Any:

@@ -23,13 +23,14 @@ def gains(game: Game, x: Array, y: Array, watch: Watch) -> Array:
     """
     alone = best_responses(game, y)
     best = exact_equilibrium(Newton(alone, watch), x)
+    costs = game.costs(game.stack(x, y))  # all ranks take part, whatever they found
     if best is None:
         return np.full(game.N, np.nan)
     gain = alone.costs(alone.stack(x, y)) - alone.costs(alone.stack(x, best.y))
     runs_away = np.bincount(game.y_owner, np.abs(best.y) > _UNBOUNDED, game.N) > 0
     failed = np.where(runs_away & (gain > 0), np.inf, np.nan)
     gain = np.where(follower_errors(alone, best) <= 1e-5, np.maximum(gain, 0), failed)
-    return np.where(game.is_market, np.abs(game.costs(game.stack(x, y))), gain)
+    return np.where(game.is_market, np.abs(costs), gain)
 
 
 def multiplier_error(game: Game, x: Array, y: Array, duals: Array) -> float:

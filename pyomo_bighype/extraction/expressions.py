@@ -158,9 +158,9 @@ class Walker:
         base, exponent = map(self._operand, node.args)
         if isinstance(exponent, float) and isinstance(base, float):
             out.constant += weight * math.pow(base, exponent)
-        elif exponent == 0.0:
+        elif isinstance(exponent, float) and exponent == 0.0:
             out.constant += weight
-        elif exponent == 1.0:
+        elif isinstance(exponent, float) and exponent == 1.0:
             self._add_operand(base, weight, out)
         elif not weight:
             return

@@ -33,6 +33,7 @@ class Functions:
     """f(v) = linear @ v + constant + terms(operands @ v + offset), with one row per function.
 
     The rows of `operands` run batch by batch, and within a batch occurrence by occurrence.
+    `is_common` marks functions of x and sigma that all MPI ranks must evaluate to the same bits.
     """
 
     linear: Sparse
@@ -40,6 +41,7 @@ class Functions:
     operands: Sparse
     offset: Array
     batches: tuple[Batch, ...]
+    is_common: bool = False
 
     @classmethod
     def affine(cls, linear: Sparse, constant: Array) -> "Functions":
@@ -84,6 +86,7 @@ class Functions:
             scale(self.operands, None, columns),
             self.offset,
             tuple(replace(b, weights=b.weights * rows[b.rows]) for b in self.batches),
+            self.is_common,
         )
 
     def take(self, rows: Array) -> "Functions":
@@ -105,9 +108,13 @@ class Functions:
                 batches.append(Batch(batch.template, rows[kept], batch.weights[kept]))
                 operands.append(block[kept].ravel())
         index = _join(operands, int)
-        return Functions(
-            self.linear, self.constant, self.operands[index], self.offset[index], tuple(batches)
+        return replace(
+            self, operands=self.operands[index], offset=self.offset[index], batches=tuple(batches)
         )
+
+    def compact(self, matrix: Sparse) -> Sparse:
+        """A dense product rounds by the length of v, which differs between ranks."""
+        return sp.csr_array(matrix) if self.is_common else compact(matrix)
 
     @cached_property
     def terms(self) -> "Terms":
@@ -119,7 +126,8 @@ class Functions:
         count = len(terms.rows)
         gather = from_entries(terms.weights, terms.rows, np.arange(count), (len(self), count))
         slopes = self.operands[terms.slope_operands].T
-        return compact(self.linear), compact(gather), compact(self.linear.T), compact(slopes)
+        form = self.compact
+        return form(self.linear), form(gather), form(self.linear.T), form(slopes)
 
     def __call__(self, v: Array) -> Array:
         linear, gather = self._products[:2]
@@ -162,7 +170,7 @@ class Terms:
 
     def __init__(self, functions: Functions) -> None:
         self._operands, self._offset = functions.operands, functions.offset
-        self._product = compact(functions.operands)
+        self._product = functions.compact(functions.operands)
         self._batches = batches = functions.batches
         blocks = [(b.template.derivatives, block) for b, block in functions.blocks()]
         self.rows = _join([b.rows for b in batches], int)

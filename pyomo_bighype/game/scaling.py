@@ -105,6 +105,7 @@ def _apply(game: Game, x_unit: Array, y_unit: Array, v: Array) -> Scaled:
     slope = np.maximum(np.abs(game.objective.gradient(v, one)), 0.5 * abs(curvature) @ unit) * unit
     slope[game.parts[1]] *= game.ranks.size == 1
     objective_unit = float(_positive(np.nan_to_num(slope, posinf=0.0).sum(keepdims=True))[0])
+    objective_unit = game.ranks.first(objective_unit)  # that sum rounds by the length of v
     constraint_unit = _positive(abs(game.constraints.jacobian(v)) @ unit)
 
     per_row, p = 1 / row_unit, game.p

@@ -51,6 +51,7 @@ class LegacySolver:
         self.options = Bunch(**_as_dict(options.pop("options", None)))
         lenient, options = {"raise_exception_on_nonoptimal_result": False}, _translated(options)
         self._refusal: OptionError | None = None
+        self._declared = options  # with `comm`, through which other ranks hear of a refusal
         try:
             self._solver = self.wraps(**lenient | options)
         except OptionError as error:
@@ -63,7 +64,7 @@ class LegacySolver:
         given = [_as_dict(keywords.pop(key, None)) for key in ("options", "options_string")]
         layers = [_translated(layer) for layer in (self.options, *given, keywords)]
         with ExitStack() as files:
-            with self._solver.preparing(*layers):
+            with self._solver.preparing(self._declared, *layers):
                 if self._refusal is not None:
                     raise self._refusal
                 config = self._solver.configured(*layers)
