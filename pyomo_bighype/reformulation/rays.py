@@ -1,22 +1,21 @@
 """Programs whose columns have no bounds: a box to search first, and a proof of unboundedness."""
 
-import math
-
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_bighype.game.arrays import Array, from_entries
+from pyomo_bighype.reformulation.limits import LARGE
 from pyomo_bighype.reformulation.program import Program, Terms
 
 _BOX = 1e3  # in a scaled game
 
 
 def has_unbounded_products(program: Program) -> bool:
-    """Whether a product or a function has an unbounded column, which solvers cannot branch on."""
+    """Whether a product or a function has a column too wide for solvers to branch on."""
     parts = (program.objective, *(row.terms for row in program.rows))
     columns = {j for terms in parts for key in terms if len(key) == 2 for j in key}
     columns |= {function.argument for function in program.functions.values()}
-    return any(program.upper[j] - program.lower[j] == math.inf for j in columns)
+    return any(program.upper[j] - program.lower[j] > 10 * LARGE for j in columns)
 
 
 def boxed(program: Program) -> Program:

@@ -1,10 +1,12 @@
 """What Gurobi and SCIP have in common: a run that logs, stops on Ctrl-C and reports alike."""
 
+import os
 import tempfile
-import threading
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from enum import Enum
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +18,6 @@ from pyomo_bighype.reformulation.program import Program
 KEPT_SOLUTIONS = 3
 # The solvers' tolerances on the objective are absolute, and a scaled game's is often small.
 OBJECTIVE_WEIGHT = 100.0
-ABSOLUTE_GAP = 1e-9
 
 
 class Unavailable(BilevelError):
@@ -97,22 +98,11 @@ class Engine:
 
     def _wait(self, seconds: float, log: Path | None) -> bool:
         """Python sees Ctrl-C only between its own instructions, so it waits beside the solver."""
-        done, errors = threading.Event(), []
-
-        def work() -> None:
-            try:
-                self.optimise(seconds)
-            except Exception as error:
-                errors.append(error)
-            finally:
-                done.set()
-
-        interrupted, shown, worker = False, 0, threading.Thread(target=work, daemon=True)
-        worker.start()
+        job, interrupted, shown = _workers(os.getpid()).submit(self.optimise, seconds), False, 0
         try:
             while True:
                 try:
-                    finished = done.wait(0.05)
+                    finished = wait([job], 0.05).done
                     if log is not None and log.exists():
                         shown = self._relay(log, shown)
                     if finished:
@@ -122,11 +112,10 @@ class Engine:
                 except KeyboardInterrupt:
                     interrupted = True
         finally:
-            while not done.is_set():  # the solver's memory must outlive its thread
+            while not job.done():  # the solver's memory must outlive its run
                 self.interrupt()
-                done.wait(0.05)
-        if errors:
-            raise errors[0]
+                wait([job], 0.05)
+        job.result()
         return interrupted
 
     def _relay(self, log: Path, shown: int) -> int:
@@ -136,3 +125,12 @@ class Engine:
         for line in lines:
             self.watch.say(line.decode(errors="replace").rstrip())
         return shown + sum(len(line) + 1 for line in lines)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """Threads that last, since SCIP crashes once some dozens of different ones have called it.
+
+    A forked process has none of its parent's threads, and so needs its own.
+    """
+    return ThreadPoolExecutor(16, "bighype.mip")

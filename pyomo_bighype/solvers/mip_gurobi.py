@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.reformulation.program import Terms
 from pyomo_bighype.solvers.mip_engine import (
-    ABSOLUTE_GAP,
     KEPT_SOLUTIONS,
     OBJECTIVE_WEIGHT,
     Engine,
@@ -19,6 +18,7 @@ from pyomo_bighype.solvers.mip_engine import (
     Unavailable,
 )
 
+_ABSOLUTE_GAP = 1e-9
 _USUAL = {"NonConvex": 2, "FeasibilityTol": 1e-8, "IntFeasTol": 1e-8, "OptimalityTol": 1e-7}
 _CAREFUL = {
     "FeasibilityTol": 1e-9,
@@ -85,7 +85,7 @@ class Gurobi(Engine):
 
     def _set_options(self, request: Request, log: Path | None) -> None:
         options: dict[str, Any] = _USUAL | (_CAREFUL if request.is_careful else {})
-        options |= {"MIPGap": request.gap, "MIPGapAbs": OBJECTIVE_WEIGHT * ABSOLUTE_GAP}
+        options |= {"MIPGap": request.gap, "MIPGapAbs": OBJECTIVE_WEIGHT * _ABSOLUTE_GAP}
         options |= {"Threads": request.threads or 0, "LogToConsole": 0}
         if request.nodes is not None:
             options["NodeLimit"] = request.nodes

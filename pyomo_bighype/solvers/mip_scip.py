@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.reformulation.program import Terms, value_of
 from pyomo_bighype.solvers.mip_engine import (
-    ABSOLUTE_GAP,
     KEPT_SOLUTIONS,
     OBJECTIVE_WEIGHT,
     Engine,
@@ -19,6 +18,7 @@ from pyomo_bighype.solvers.mip_engine import (
     Unavailable,
 )
 
+_ABSOLUTE_GAP = 5e-8
 # Below these tolerances SCIP's LP solver writes warnings that nothing can silence.
 _USUAL = {
     "numerics/feastol": 1e-7,
@@ -86,7 +86,7 @@ class Scip(Engine):
 
     def _set_options(self, request: Request) -> None:
         options: dict[str, Any] = _USUAL | (_CAREFUL if request.is_careful else {})
-        options |= {"limits/gap": request.gap, "limits/absgap": OBJECTIVE_WEIGHT * ABSOLUTE_GAP}
+        options |= {"limits/gap": request.gap, "limits/absgap": OBJECTIVE_WEIGHT * _ABSOLUTE_GAP}
         options["limits/totalnodes"] = request.nodes or -1
         for name, value in (options | dict(request.options)).items():
             try:

@@ -22,7 +22,7 @@ from pyomo_bighype.solvers.mip_engine import Engine, Request, Run, Status, Unava
 
 ABSOLUTE_TOLERANCE = 1e-6  # on the scaled objective, whose slopes add up to one
 _GRACE = 1.0  # seconds past a limit in which the incumbent may still be verified
-_SECOND_OPINION = 5.0  # seconds at least; otherwise ten times what the solve has taken
+SECOND_OPINION = 5.0  # seconds at least; otherwise three times what the solve has taken
 _NODES_OF_A_SCOUT = 2000
 _NODES_WITHOUT_A_BOUND = 5000  # after which a solver that has no finite bound is given up
 _FAR = 100.0  # units
@@ -110,7 +110,7 @@ class Search:
 
     def _scout(self) -> None:
         """With large values barred a solver is reliable. Its point tests what it claims without."""
-        seconds = min(_SECOND_OPINION, 0.3 * self._watch.remaining)
+        seconds = min(SECOND_OPINION, 0.3 * self._watch.remaining)
         run = self._solve(boxed(self._program), seconds, _NODES_OF_A_SCOUT)
         if run.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -125,7 +125,7 @@ class Search:
             self._clean(run)
             run = self._solve(self._program, math.inf, None)
         yield run
-        self._is_repeat, seconds = True, max(_SECOND_OPINION, 3 * self._watch.elapsed)
+        self._is_repeat, seconds = True, max(SECOND_OPINION, 3 * self._watch.elapsed)
         if run.status is not Status.STALLED:
             yield self._solve(self._program, seconds, nodes, is_careful=True)
         if len(self._engines) > 1:
@@ -142,7 +142,9 @@ class Search:
         while True:
             engine = self._engines[0]
             options = self._options(engine)
-            request = Request(program, config.mip_gap, values, is_careful, nodes, options, config.threads)
+            request = Request(
+                program, config.mip_gap, values, is_careful, nodes, options, config.threads
+            )
             try:
                 run = engine(watch).run(request, seconds, bool(config.tee))
             except Unavailable as error:
@@ -164,8 +166,9 @@ class Search:
             watch.counts["nodes"] += run.nodes
             watch.counts["solver runs"] += 1
             unused = set(config.solver_options) - set(options)
-            if unused and watch.counts["solver runs"] == 1:
-                self.notes.append(f"{self.solver} ran without {', '.join(sorted(unused))}.")
+            note = f"{self.solver} ran without {', '.join(sorted(unused))}."
+            if unused and note not in self.notes:
+                self.notes.append(note)
             is_stalled = run.status is Status.OTHER_LIMIT and nodes and run.nodes >= nodes
             return run._replace(status=Status.STALLED) if is_stalled else run
 
