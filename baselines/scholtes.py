@@ -89,7 +89,7 @@ class _Stages:
         v = casadi.vertcat(x, y, sigma, _times(game.D, multipliers))
         slacks = np.r_[game.b, game.d] + _times(game.R_x, x) - _times(game.R, y)
         stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
-        rows = [
+        rows: list[tuple[Any, Any, Any]] = [
             (slacks[:p, 0] * multipliers[:p, 0], -np.inf, np.inf),
             (slacks[stated.tolist(), 0], 0.0, np.where(stated < p, np.inf, 0.0)),
             (_pseudo_gradient(game, v) + _times(game.R.T, multipliers), 0.0, 0.0),

@@ -42,7 +42,9 @@ def test_a_claim_is_re_evaluated():
 
 
 def test_a_tie_stays_as_the_solver_broke_it():
-    table = bh.compare(toll()[0], {"kind": deciding(5, y=1, free=0), "not": deciding(5, y=0, free=1)})
+    table = bh.compare(
+        toll()[0], {"kind": deciding(5, y=1, free=0), "not": deciding(5, y=0, free=1)}
+    )
     assert [row.objective for row in table] == pytest.approx([5, 0])
     assert [row.gap for row in table] == pytest.approx([0, 1])
 

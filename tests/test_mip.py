@@ -222,6 +222,7 @@ def test_ctrl_c_keeps_the_best_point(solver):
             return super().write(text)
 
     m = build(community(1, 8))
+    m.dso.share[0].value = 1
     status, _ = solve(m, solver=solver, warmstart=True, mip_gap=0, time_limit=60, tee=Log())
     assert status == "userInterrupt"
     assert bh.verify(m).ok

@@ -165,7 +165,7 @@ def test_a_refusal_leaves_the_model_alone():
 def test_lifted_slopes_match_finite_differences(name):
     def cost(x, y):
         u = x * y + (1.2 if name == "acosh" else 0.2)
-        return u**5 / (1 + y) ** 2 + u**-1.5 + y**x if name == "powers" else getattr(pyo, name)(u)
+        return u**5 / (1 + y) ** 2 + u**-1.5 + y**u if name == "powers" else getattr(pyo, name)(u)
 
     m, x, y = one_follower()
     m.f.cost, m.goal = pyo.Objective(expr=cost(x, y)), pyo.Objective(expr=cost(x, y))

@@ -77,7 +77,10 @@ def _given_constants(problem: Problem, given: Any) -> Array:
     """NaN where none is given. The narrowest key wins, and `bigM` over a Suffix at the same key."""
     option = given if isinstance(given, Mapping) else ComponentMap([(None, given)] * bool(given))
     suffixes = {id(s.parent_block()): s for s in problem.suffixes if s.local_name == "BigM"}
-    tables = [(option, problem.model), *((s, s.parent_block()) for s in suffixes.values())]
+    tables: list[tuple[Any, Any]] = [
+        (option, problem.model),
+        *((s, s.parent_block()) for s in suffixes.values()),
+    ]
     found: dict[int, list[Any]] = {}
     for table, home in tables:
         for key, entry in table.items():

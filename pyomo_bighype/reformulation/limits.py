@@ -71,7 +71,7 @@ def _by_linear_programs(kkt: Kkt, box: Box, watch: Watch) -> None:
         return
     sides = np.array([(row.lower, row.upper) for row in rows]).T
     polyhedron = LinearConstraint(
-        from_entries(values, places, columns, (len(rows), count)).tocsc(),
+        from_entries(values, places, columns, (len(rows), count)),
         *(sides - [row.terms.get((), 0.0) for row in rows]),
     )
     for j, sign in wanted[: min(_LINEAR_PROGRAMS, _LINEAR_PROGRAM_ENTRIES // len(entries))]:

@@ -1,5 +1,7 @@
 """Programs whose columns have no bounds: a box to search first, and a proof of unboundedness."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -44,12 +46,12 @@ def has_ray(program: Program, values: Array, active: Array) -> bool:
     rows: list[tuple[Terms, float, float]] = [row[:3] for row in program.rows]
     rows += [(program.slacks[k], 0.0, 0.0) for k in np.flatnonzero(active)]
     entries = [(a, k, *key) for k, r in enumerate(rows) for key, a in r[0].items() if len(key) == 1]
-    matrix = from_entries(*np.reshape(entries, (-1, 3)).T, (len(rows), count))
+    matrix = _matrix(entries, (len(rows), count))
     sides = np.reshape([row[1:] for row in rows], (-1, 2)).T
     sides = np.where(np.isinf(sides), sides, 0.0)
 
     products = [(a, *key) for key, a in program.objective.items() if len(key) == 2]
-    half = from_entries(*np.reshape(products, (-1, 3)).T, (count, count))
+    half = _matrix(products, (count, count))
     hessian = half + half.T
     gradient = hessian @ values + [program.objective.get((j,), 0.0) for j in range(count)]
     size = max(1.0, float(np.abs(gradient).max(initial=0)))
@@ -65,3 +67,8 @@ def has_ray(program: Program, values: Array, active: Array) -> bool:
         if stays and line @ hessian @ line <= 1e-14 * (np.abs(line) @ abs(hessian) @ np.abs(line)):
             return True
     return False
+
+
+def _matrix(entries: list[Any], shape: tuple[int, int]) -> Any:
+    values, rows, columns = np.reshape(entries, (-1, 3)).T
+    return from_entries(values, rows, columns, shape)

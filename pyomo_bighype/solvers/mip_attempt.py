@@ -84,6 +84,12 @@ class Attempt:
         try:
             watch.extend(min(watch.remaining, max(SECOND_OPINION, 3 * watch.elapsed)))
             second = self._again(closer, point if is_valid else None)
+        except KeyboardInterrupt:
+            if not is_valid:
+                raise
+            search.bound, self.ending = -np.inf, Ending.INTERRUPTED
+            self.message = "The solve was interrupted before its verdict was checked."
+            return self
         finally:
             watch.deadline = deadline
         gain = value - second.search.value
@@ -109,7 +115,8 @@ class Attempt:
             attempt = Attempt(self._problem, scaled, self._engines, self._config, watch)
         finally:
             watch.deadline = deadline
-        attempt.search.offer(start and scaled.down(start))
+        if start is not None and fault(scaled.game, scaled.down(start)) is None:
+            attempt.search.offer(scaled.down(start))
         return attempt.run()
 
 
@@ -152,7 +159,10 @@ def _add_complementarity(
     program: Program, problem: Problem, constants: Constants, form: str
 ) -> str | None:
     """Returns why the program proves nothing about the game, if so."""
-    M, is_proven = constants.M / constants.unit, constants.is_proven.all(axis=1)
+    M, is_proven = (
+        constants.M / constants.unit,
+        constants.is_proven[:, 0] & constants.is_proven[:, 1],
+    )
     is_moderate = is_proven & (M <= _MODERATE).all(axis=1)
     for k in program.open_pairs:
         if form == "bigm" or (form == "auto" and (is_moderate[k] or constants.is_given[k].any())):

@@ -1,6 +1,7 @@
 """A `Program` in Gurobi."""
 
 import math
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,7 @@ class Gurobi(Engine):
     _model: Any = None
 
     def load(self, request: Request, log: Path | None) -> None:
-        import gurobipy as gp
-
+        gp: Any = import_module("gurobipy")
         self._gp, program = gp, request.program
         try:
             self._environment = gp.Env(params={"OutputFlag": 0})

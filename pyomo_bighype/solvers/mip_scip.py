@@ -46,6 +46,7 @@ _STATUSES = {
 class Scip(Engine):
     title, package = "SCIP", "pyscipopt"
     _model: Any = None
+    _columns: Any = None
 
     def load(self, request: Request, log: Path | None) -> None:
         import pyscipopt as scip
@@ -73,7 +74,7 @@ class Scip(Engine):
 
         # SCIP's objective is linear, so one more column bounds the products from above.
         weighted = {key: OBJECTIVE_WEIGHT * factor for key, factor in program.objective.items()}
-        products = {key: weighted.pop(key) for key in list(weighted) if len(key) == 2}
+        products: Terms = {key: weighted.pop(key) for key in list(weighted) if len(key) == 2}
         top = model.addVar(lb=None if products else 0.0)
         if products:
             model.addCons(self._expression(products) <= top)
