@@ -34,10 +34,15 @@ def measure(buildings: int, hours: int, time_limit: float, seed: int) -> tuple[l
 
         return run
 
+    # All start from middling prices and equal shares, which gives the MIP a first incumbent.
+    game = build(community(buildings, hours, seed))
+    for variable in (*game.dso.c0.values(), *game.dso.c1.values()):
+        variable.value = sum(variable.bounds) / 2
+    game.dso.share[:] = 1 / buildings
     table = bh.compare(
-        build(community(buildings, hours, seed)),
+        game,
         {
-            "mip": solver("mip", "bighype.mip", form="bigm", mip_gap=MIP_GAP),
+            "mip": solver("mip", "bighype.mip", form="bigm", mip_gap=MIP_GAP, warmstart=True),
             "ppg": solver("ppg", "bighype", method="ppg", threads=1),
             "newton": solver("newton", "bighype", threads=1),
             "scholtes": lambda model: scholtes.solve(model, time_limit),

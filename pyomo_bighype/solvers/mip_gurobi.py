@@ -59,10 +59,11 @@ class Gurobi(Engine):
         self._fixed = {j: a for j, (a, b) in enumerate(zip(program.lower, program.upper)) if a == b}
         for j in (*program.functions, *(f.argument for f in program.functions.values())):
             self._fixed.pop(j, None)
-        self._columns = z = [
+        z: list[Any] = [
             self._fixed[j] if j in self._fixed else model.addVar(a, b, vtype="I" if whole else "C")
             for j, (a, b, whole) in enumerate(zip(program.lower, program.upper, program.is_integer))
         ]
+        self._columns = z
         for terms, lower, upper, _ in program.rows:
             self.watch.poll()
             body = self._expression(terms)

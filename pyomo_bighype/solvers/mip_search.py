@@ -141,13 +141,14 @@ class Search:
         seconds = min(seconds, watch.remaining - min(0.05 * watch.remaining, 2.0))
         while True:
             engine = self._engines[0]
-            options = self._options(engine)
+            options, before, self.solver = self._options(engine), self.solver, engine.title
             request = Request(
                 program, config.mip_gap, values, is_careful, nodes, options, config.threads
             )
             try:
                 run = engine(watch).run(request, seconds, bool(config.tee))
             except Unavailable as error:
+                self.solver = before
                 if len(self._engines) > 1:
                     self._engines.pop(0)
                     if not is_repeat:
@@ -162,7 +163,6 @@ class Search:
                     else "rescale the model, or use solver='gurobi'"
                 )
                 raise BilevelError(f"{error}: {remedy}.") from error
-            self.solver = engine.title
             watch.counts["nodes"] += run.nodes
             watch.counts["solver runs"] += 1
             unused = set(config.solver_options) - set(options)
