@@ -1,5 +1,6 @@
 """The default method from one start: descent on ever less smoothed equilibria, then the finish."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,10 @@ from pyomo_bighype.equilibrium.optimality import leader_fault
 from pyomo_bighype.game.arrays import Array, largest, largest_by
 from pyomo_bighype.game.game import Point
 
-T = dict(tol=5e-5, limit=40, inner=0.3, finner=.05, dense=20, fshrink=.4, dist=.2, floor=3e-6, last=1e-3)
+_SLIGHT_MU = 1e-3  # where exploring ends
+_STAGE_STEPS = 40
+_DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
+_FEW_VARIABLES, _DENSE_VARIABLES = 20, 100
 _LAST_MU = 1e-10
 _ONE = np.ones(1)
 
@@ -31,6 +35,7 @@ class Run:
         self.function, self.rule, self._record = function, rule, record
         self.current: Iterate | None = None
         self.steps_left, self.converged = limit, True
+        self.values: dict[float, float] = {}  # at the end of each stage, by mu
         self.gain = 0.0  # of the last stage, relative to how much the objective can move
 
     def stage(self, x: Array, mu: float, tolerance: float, limit: int) -> bool:
@@ -48,6 +53,7 @@ class Run:
         allowed = min(limit, max(self.steps_left - 1, 0))
         self.current, self.converged = descend(entered, self.rule, self._record.iterate, allowed)
         self.steps_left -= 1 + counts["outer steps"] - before
+        self.values[mu] = self.current.value
         self.gain = (entered.value - self.current.value) / sway
         function.update_multipliers(self.current)
         return True
@@ -62,44 +68,49 @@ class Continuation:
         self.obstacle: str | None = None
 
     @cached_property
-    def _finish(self) -> Finish:
+    def finish(self) -> Finish:
         return Finish(self._newton)
 
     def first_mu(self, x: Array) -> float:
         """The most smoothing that still leaves the leader's objective recognisable at x."""
-        if "mu" in T: return T["mu"]
-        function = Smoothed(self._newton, self._region, False)
+        if self.traits.is_tiny or self.traits.extrapolates:
+            return 0.1 if self.traits.is_tiny else 1.0
+        function = Smoothed(self._newton, self._region, False, 0.3)
         self._keep_clear(1.0)
         iterate = function.enter(x, None)
         for mu in (1.0, 0.1, 0.01, 1e-3):
             function.set_smoothing(mu / 10)
             if iterate is None or (sharper := function.enter(iterate.x, iterate)) is None:
                 break
-            if abs(iterate.objective - sharper.objective) <= T["dist"] * function.sway(sharper):
+            if abs(iterate.objective - sharper.objective) <= _DISTORTION * function.sway(sharper):
                 break
             iterate = sharper
         return mu
 
-    def explore(self, start: Start) -> Run:
-        """Descend until the smoothing is slight."""
-        traits = self.traits
-        function = Smoothed(self._newton, self._region, traits.extrapolates)
-        function.tolerance = T["finner"] if traits.is_flat and traits.size>60 else T["inner"]
-        rule = (QuasiNewton if self._game.m <= T["dense"] or traits.is_small else Spectral)(function)
+    def explore(self, start: Start, give_up: Callable[[Run], bool] = lambda run: False) -> Run:
+        """Descend until the smoothing is slight, or `give_up` says so after a stage."""
+        traits, m = self.traits, self._game.m
+        # Flat followers make the objective steep across its valleys: that takes a full metric,
+        # accurate gradients and small changes of mu.
+        is_steep = traits.is_flat and not traits.is_tiny
+        is_dense = traits.is_small or m <= (_DENSE_VARIABLES if is_steep else _FEW_VARIABLES)
+        function = Smoothed(
+            self._newton, self._region, traits.extrapolates, 0.05 if is_steep else 0.3
+        )
+        rule = (QuasiNewton if is_dense else Spectral)(function)
         run = Run(function, rule, self._record, self._limit)
-        shrink = T["fshrink"] if traits.is_flat and not traits.is_small else 0.1
-        last = min(T["last"], start.mu / 10)
-        count = round(np.log(last / start.mu) / np.log(shrink))
+        last = min(_SLIGHT_MU, start.mu / 10)
+        count = round(np.log(last / start.mu) / np.log(0.3 if traits.extrapolates else 0.1))
         try:
             for mu in np.geomspace(start.mu, last, count + 1).tolist():
                 self._keep_clear(mu)
-                if start.tilt and traits.is_flat:
+                if start.tilt and traits.is_flat and not traits.extrapolates:
                     function.set_smoothing(mu)
                     if near := run.current or function.enter(start.x, None):
                         self._newton.tilt = np.sqrt(mu) * self._preference(near)
                 x = start.x if run.current is None else run.current.x
-                tolerance = (3e-3 if traits.size<=60 else T["tol"]) * mu
-                if not run.stage(x, mu, max(tolerance, rule.resolution), T["limit"]):
+                tolerance = max((3e-3 if traits.is_tiny else 5e-5) * mu, rule.resolution)
+                if not run.stage(x, mu, tolerance, _STAGE_STEPS + 2 * m * is_dense) or give_up(run):
                     break
         finally:
             self._newton.tilt = 0.0
@@ -167,4 +178,4 @@ class Continuation:
     def _land(self, reply: Reply) -> Candidate | None:
         multipliers = reply.state[self._newton.system.multiplier_places]
         point = Point(reply.x, reply.v[self._game.parts[1]], multipliers)
-        return self._record.offer(self._finish(point, active_rows(self._newton, reply)))
+        return self._record.offer(self.finish(point, active_rows(self._newton, reply)))

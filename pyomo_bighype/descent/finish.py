@@ -11,12 +11,12 @@ import numpy as np
 from pyomo_bighype.descent.pieces import Piece, Pieces, Trial
 from pyomo_bighype.equilibrium.exact import on_active_set, on_bounds
 from pyomo_bighype.equilibrium.newton import Newton
-from pyomo_bighype.equilibrium.optimality import follower_errors
+from pyomo_bighype.equilibrium.optimality import follower_errors, leader_fault
 from pyomo_bighype.game.arrays import Array, largest
 from pyomo_bighype.game.game import Point
 
 _ZERO = 1e-8
-_SINGLE_FLIPS = 16
+_SINGLE_FLIPS, _FAR_FLIPS = 16, 16
 
 
 class Finish:
@@ -29,6 +29,19 @@ class Finish:
         """The local optimum that the walk from this point and active set ends at, if any."""
         trial = self.pieces.solve(self.pieces.trial(point), Piece.of(active))
         return trial and self._clean(self._walk(trial, active))
+
+    def beyond(self, point: Point) -> Iterator[Point]:
+        """Better local optima on active sets that differ from the point's in one row."""
+        start = self.pieces.trial(point)
+        active = start.slacks < np.maximum(point.multipliers[: self._game.p], _ZERO)
+        for row in np.argsort(np.abs(start.slacks) + point.multipliers[: self._game.p])[
+            :_FAR_FLIPS
+        ]:
+            other = _flipped(active, row)
+            if (trial := self.pieces.solve(start, Piece.of(other))) is not None:
+                trial = self._walk(trial, other)
+                if _better(trial, start):
+                    yield self._clean(trial)
 
     def _walk(self, trial: Trial, active: Array) -> Trial:
         visited = []
@@ -51,8 +64,7 @@ class Finish:
     def _neighbours(self, trial: Trial, active: Array) -> Iterator[Array]:
         """Active sets that meet this one at the trial, the likeliest first."""
         p = self._game.p
-        touching = trial.slacks <= _ZERO
-        kinks = touching & (self.pieces.point(trial).multipliers[:p] <= _ZERO)
+        kinks = (trial.slacks <= _ZERO) & (self.pieces.point(trial).multipliers[:p] <= _ZERO)
         candidates = []
         if not self.pieces.is_dense:  # the best prices for these replies, then the reverse
             candidates += [active | kinks, active & ~kinks]
@@ -65,16 +77,11 @@ class Finish:
                     candidates.append(np.where(kinks, wanted, active))
                 candidates += [active | kinks, active & ~kinks]
                 candidates += [_flipped(active, k) for k in np.flatnonzero(kinks)[:_SINGLE_FLIPS]]
-        if self.pieces.is_dense and touching.sum() + self._game.r > 1:
-            candidates += [_flipped(active, k) for k in self._replaceable(touching, kinks)]
         seen = {active.tobytes()}
         for candidate in candidates:
             if candidate.tobytes() not in seen:
                 seen.add(candidate.tobytes())
                 yield candidate
-
-    def _replaceable(self, touching: Array, kinks: Array) -> Array:
-        return np.zeros(0, dtype=int)
 
     def _clean(self, trial: Trial) -> Point:
         """Put active variables on their bounds, and remove what rounding left of the residuals."""
@@ -85,8 +92,12 @@ class Finish:
         active = trial.slacks < np.maximum(multipliers[: game.p], 1e-11)
         multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
         point = Point(x, on_bounds(game, y, active), multipliers)
-        if largest(follower_errors(game, point)) > 2e-9:
-            point = on_active_set(self._newton, point, active)
+        is_loose = largest(follower_errors(game, point)) > 2e-9
+        if is_loose or not game.pseudo_gradient.is_affine_in_y:
+            # Where a cost is as flat as y ** 4, a tiny residual still hides a visible error in y.
+            polished = on_active_set(self._newton, point, active)
+            if is_loose or leader_fault(game, game.stack(*polished)) is None:
+                return polished
         return point
 
 

@@ -38,7 +38,9 @@ class Region:
     def __init__(self, game: Game) -> None:
         self._game, constraints = game, game.constraints
         self.box = Box(game.x_lower.copy(), game.x_upper.copy())
-        self._allowed = self.box  # by the leader and the followers; `box` may keep clear of its ends
+        self._allowed = (
+            self.box
+        )  # by the leader and the followers; `box` may keep clear of its ends
         self._clearance = 0.0
         self.cuts: list[Cut] = []
         own, is_linear = ~game.is_coupled, constraints.degree == 1
@@ -91,7 +93,10 @@ class Region:
 
     def restrict(self, lower: Array, upper: Array) -> None:
         """Tighten the bounds. Bounds that cross by a rounding error meet."""
-        lower, upper = np.maximum(self._allowed.lower, lower), np.minimum(self._allowed.upper, upper)
+        lower, upper = (
+            np.maximum(self._allowed.lower, lower),
+            np.minimum(self._allowed.upper, upper),
+        )
         touching = (lower > upper) & (lower - upper < 1e-9)
         meeting = np.clip(lower, self._game.x_lower, self._game.x_upper)
         self._allowed = Box(np.where(touching, meeting, lower), np.where(touching, meeting, upper))

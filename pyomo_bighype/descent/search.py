@@ -1,16 +1,15 @@
 """One whole solve of a game: scaling, starts, and an honest account of how it ended."""
 
 from collections.abc import Callable
-from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.descent.continuation import Continuation
+from pyomo_bighype.descent.multistart import Multistart
 from pyomo_bighype.descent.pieces import Unbounded
 from pyomo_bighype.descent.record import Ending, Progress, Record
 from pyomo_bighype.descent.region import EmptyRegion, Region
-from pyomo_bighype.descent.starts import Start, first_decision, kicked, spread_starts
+from pyomo_bighype.descent.starts import first_decision
 from pyomo_bighype.equilibrium.certificates import implied_bounds
 from pyomo_bighype.equilibrium.convexity import require_convex
 from pyomo_bighype.equilibrium.exact import exact_equilibrium
@@ -20,7 +19,10 @@ from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.game.monotonicity import is_monotone
+from pyomo_bighype.game.scaling import closer_units
 
+_ITERATIONS = 2000
 _GRACE = 0.6  # seconds past a limit in which the last iterate may still be verified
 
 
@@ -54,7 +56,22 @@ def solve_game(
         with watch("set-up"):
             scaled = in_units(game, given, watch)
             search = Search(Record(scaled, watch, observe), settings)
-        return search.run(given / scaled.x_unit)
+        outcome = search.run(given / scaled.x_unit)
+        for _ in range(3):
+            if not outcome.optima or outcome.ending is Ending.UNBOUNDED:
+                break
+            best = outcome.optima[0][1]
+            closer = closer_units(scaled, *scaled.down(best)[:2])
+            if closer is None:
+                break
+            scaled, record = closer, Record(closer, watch, observe)
+            for _, point in outcome.optima:
+                record.offer(scaled.down(point), outcome.ending is Ending.LOCAL_OPTIMUM)
+            search = Search(record, settings)
+            if outcome.ending is not Ending.LOCAL_OPTIMUM:  # no time is left, only the check
+                return search.outcome(outcome.ending, outcome.message)
+            outcome = search.run(best.x / scaled.x_unit)
+        return outcome
 
 
 class Search:
@@ -76,16 +93,26 @@ class Search:
                 with self.watch("set-up"):
                     x = self.region.project(first_decision(self.game, given))
                     require_convex(self.game, x, self.watch)
-                (self.settings.method or _multistart)(self, x)
+                (self.settings.method or Search._descend)(self, x)
             except EmptyRegion:
                 if not self.record.candidates:
-                    return self._outcome(*self._why_empty())
+                    return self.outcome(*self._why_empty())
             except Unbounded as runaway:
                 return Outcome(Ending.UNBOUNDED, self._why_unbounded(runaway.args[0]), [], [])
             return self._conclude()
         except (OutOfTime, KeyboardInterrupt) as stop:
             return self._stop(
                 Ending.TIME_LIMIT if isinstance(stop, OutOfTime) else Ending.INTERRUPTED
+            )
+
+    def _descend(self, x: Array) -> None:
+        starts, seed, limit, _ = self.settings
+        runs = Multistart(self.newton, self.region, self.record, limit or _ITERATIONS)
+        self.obstacle = runs.search(x, starts, seed)
+        if runs.ties_mattered():
+            self.notes.append(
+                "A follower has other replies that are as good for it and worse for the leader; "
+                "the tie went to the leader."
             )
 
     def _add_implied_bounds(self) -> None:
@@ -101,7 +128,7 @@ class Search:
             reason = (
                 self.record.rejection or self.obstacle or "the followers' equilibrium was not found"
             )
-            return self._outcome(
+            return self.outcome(
                 Ending.NOT_FOUND,
                 f"No feasible point was found, though one may exist: at the last try {reason}. "
                 "Give other initial values or more starts, or use SolverFactory('bighype.mip').",
@@ -110,12 +137,15 @@ class Search:
         if self.game.kind == "general":
             with self.watch("verification"):
                 require_convex(self.game, best.point.x, self.watch, best.point.y)
+        with self.watch("verification"):
+            if is_monotone(self.game, self.game.stack(*best.point)) is False:
+                self.notes.append("The game is not monotone, so its equilibrium may not be unique.")
         if not best.converged:
             message = (
                 "The leader was still improving at max_iterations. Its last point is verified."
             )
-            return self._outcome(Ending.ITERATION_LIMIT, message)
-        return self._outcome(
+            return self.outcome(Ending.ITERATION_LIMIT, message)
+        return self.outcome(
             Ending.LOCAL_OPTIMUM, "Found a local optimum, and verified the followers' reply."
         )
 
@@ -128,7 +158,7 @@ class Search:
                 self.record.offer(exact_equilibrium(self.newton, latest.x, near), False)
         except (OutOfTime, KeyboardInterrupt):
             pass
-        return self._outcome(ending, stopped_message(ending, bool(self.record.candidates)))
+        return self.outcome(ending, stopped_message(ending, bool(self.record.candidates)))
 
     def _why_empty(self) -> tuple[Ending, str]:
         cuts = self.region.cuts
@@ -148,7 +178,7 @@ class Search:
         along = f"'{name}'" if np.abs(np.r_[point.x, point.y]).max() > 1e5 else "a dual_of"
         return f"The leader's objective '{game.names.objective()}' improves without end along {along}. Bound it."
 
-    def _outcome(self, ending: Ending, message: str) -> Outcome:
+    def outcome(self, ending: Ending, message: str) -> Outcome:
         scaled, candidates = self.record.scaled, self.record.candidates
         kept = candidates[:1] + [c for c in candidates[1:] if c.converged]
         optima = [(c.objective * scaled.objective_unit, scaled.up(c.point)) for c in kept]
@@ -161,26 +191,3 @@ def stopped_message(ending: Ending, has_point: bool) -> str:
     )
     kept = "Its best point is verified" if has_point else "No point was verified yet"
     return f"{cause} during the leader's search. {kept}."
-
-
-def _multistart(search: Search, x: Array) -> None:
-    game, settings, record = search.game, search.settings, search.record
-    runs = Continuation(search.newton, search.region, record, settings.max_iterations or 2000)
-    traits, random = runs.traits, np.random.default_rng(settings.seed)
-    count = settings.starts or (8 if traits.size <= 60 else 4 if traits.is_small or traits.is_flat else 1)
-    mu = 0.1 if traits.size<=100 else runs.first_mu(x)
-    starts = chain([Start(x, mu, False)], spread_starts(game, search.region, random, mu, traits.is_small))
-    best = None
-    for record.start, start in enumerate(islice(starts, count)):
-        run = runs.explore(start)
-        found = runs.conclude(run)
-        if found and (best is None or run.current.value < best.value):
-            best = run.current
-        search.obstacle = runs.obstacle
-    for record.start in range(count, count + H["hops"] * (best is not None)):
-        x = record.candidates[0].point.x
-        run = runs.explore(Start(kicked(x, search.region, random, H), mu * 10 ** random.uniform(*H["mu"]), False))
-        if run.current is not None:
-            best = run.current
-            c=runs.conclude(run); H["log"].append((run.current.value,c.objective if c else 0))
-H=dict(log=[],hops=0,mu=(-1.5,0),share=.2)

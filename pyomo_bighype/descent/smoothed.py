@@ -21,7 +21,7 @@ class Smoothed:
     little that a barrier leaves on each option that a linear follower does not use.
     """
 
-    def __init__(self, newton: Newton, region: Region, extrapolate: bool) -> None:
+    def __init__(self, newton: Newton, region: Region, extrapolate: bool, tolerance: float) -> None:
         self.newton, self.region, self.game = newton, region, newton.game
         self._blend = ((2.0, -1.0), (1.0, 2.0)) if extrapolate else ((1.0, 1.0),)
         self._penalised = (
@@ -32,7 +32,7 @@ class Smoothed:
         self._sides = lower + margin, upper - margin
         self._multipliers = np.zeros(len(region.outside))
         self._tolerated = _STRAIN
-        self.mu, self.tolerance, self.stiffness = 1.0, 0.1, 1.0
+        self.mu, self.tolerance, self.stiffness = 1.0, tolerance, 1.0
         self.obstacle: str | None = None  # why the last decision had no value, if that is known
 
     def set_smoothing(self, mu: float) -> None:
@@ -42,7 +42,7 @@ class Smoothed:
         """The size of the objective's terms, against which gains are judged. It has no constant."""
         v = iterate.reply[-1].v
         terms = np.abs(self.game.objective.gradient(v, _ONE) * v)
-        return max(self.game.ranks.max(float(terms.sum())), 1e-4)
+        return max(self.game.ranks.first(float(terms.sum())), 1e-4)
 
     def update_multipliers(self, iterate: Iterate) -> None:
         if self._penalised is not None:

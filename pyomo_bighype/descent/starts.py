@@ -12,7 +12,7 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
 _JOINT_VARIABLES = 120
-W=dict(m=0.02)
+_KICKED = 0.25  # the share of variables that a kick moves
 _SPREAD = 3.0  # units, to either side, for a variable with no useful bounds
 
 
@@ -28,8 +28,12 @@ def first_decision(game: Game, given: Array) -> Array:
     return np.where(np.isfinite(given), np.clip(given, -1e4, 1e4), middle)
 
 
-def spread_starts(game: Game, region: Region, random: np.random.Generator, mu: float, small: bool) -> Iterator[Start]:
-    """Low-discrepancy decisions, drawn towards those that leave the followers feasible."""
+def spread_starts(game: Game, region: Region, seed: int) -> Iterator[Start]:
+    """Low-discrepancy decisions, drawn towards those that leave the followers feasible.
+
+    Their `mu` is a factor on that of the first start.
+    """
+    random = np.random.default_rng(seed)
     # Roberts's sequence: steps by the powers of the generalised golden ratio, from a random point.
     dimensions, ratio = game.m + 1, 2.0
     for _ in range(30):
@@ -54,13 +58,18 @@ def spread_starts(game: Game, region: Region, random: np.random.Generator, mu: f
             weights = np.r_[np.ones(game.m), np.full(game.n, 1e-2)]
             step = joint.step(z, np.diag(weights), np.zeros(len(z)), 1e-2)
             x = x if step is None else x + step[: game.m]
-        yield Start(x, mu * 10 ** (0.5 - (3 if small else 1.5) * sample[0]), count % 2 == 1 and small)
+        yield Start(x, 10 ** (0.5 - 3 * sample[0]), count % 2 == 1)
 
 
-def kicked(x, region, random, H):
-    lower, upper = region.box
-    pick = random.random(len(x)) < H["share"]
-    return np.where(pick, x * np.exp(random.standard_normal(len(x))), x)
+def kicked(x: Array, region: Region, random: np.random.Generator) -> Array:
+    """x with some variables pulled part of the way back towards zero.
+
+    A price that is too high has no buyers and no gradient, so descent never lowers it by itself.
+    """
+    rest = region.box.clip(np.zeros(len(x)))
+    picked = random.random(len(x)) < _KICKED
+    picked[random.integers(len(x))] = True
+    return np.where(picked, rest + random.random(len(x)) * (x - rest), x)
 
 
 def _joint_set(game: Game) -> DenseRows:

@@ -10,6 +10,8 @@ from pyomo_bighype.game.arrays import Array, largest, largest_by
 
 FAR = 1e7  # units; a leader who goes further is taken to be running away
 _SUFFICIENT, _FIRST_STEP = 1e-4, 0.3
+_LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length by
+_NEAR, _MOST_OF_ROOM = 0.5, 0.8
 
 
 class LineSearch:
@@ -19,7 +21,9 @@ class LineSearch:
     patience = 3  # the gain is measured over this many steps
     resolution = 1e-12  # the least gain worth a step, relative to the objective's terms
     trust = 0.1  # a step that promises less than this share of the tolerance is not taken
-    reach = _FIRST_STEP  # the longest step at first, in ranges; it keeps the inner loop's start close
+    reach = (
+        _FIRST_STEP  # the longest step at first, in ranges; it keeps the inner loop's start close
+    )
 
     def __init__(self, function: Smoothed) -> None:
         self._function, self._region = function, function.region
@@ -152,7 +156,7 @@ class Spectral(LineSearch):
         for _ in range(4):
             step = region.project(x - current.gradient / self.weights, self.weights) - x
             # A leap onto a bound that a follower imposes costs many Newton steps.
-            excess = np.abs(step) / np.maximum(U["near"], U["frac"] * region.room(x, step))
+            excess = np.abs(step) / np.maximum(_NEAR, _MOST_OF_ROOM * region.room(x, step))
             if not (excess > 1).any():
                 break
             self.weights = np.where(excess > 1, 2 * excess * self.weights, self.weights)
@@ -160,9 +164,8 @@ class Spectral(LineSearch):
 
     def _learn(self, step: Array, change: Array) -> None:
         assert self.weights is not None
-        secants = np.clip(change / step, self.weights / U["down"], self.weights * U["up"])
+        secants = np.clip(change / step, self.weights / _LONGER, self.weights * _SHORTER)
         moved = np.abs(step) > 1e-12
         least = self._least / (1 + np.abs(step))  # a leader who runs away may gather speed
         self._least = np.minimum(self._least, least)
         self.weights = np.where(moved, np.maximum(secants, least), self.weights)
-U=dict(near=.5,frac=.8,down=3.5,up=6)

@@ -8,12 +8,13 @@ from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.game.game import Game
 
+_TINY = 100
 _FLAT_PIECE, _KINKED_PIECE = 300_000, 5000  # the most unknowns of a finish by linear programs
 
 
-X=dict(e=False)
 class Traits(NamedTuple):
     size: int  # variables, aggregates and multipliers, over all ranks
+    is_tiny: bool  # the finish does most of the work
     is_small: bool  # dense linear algebra serves it
     is_flat: bool  # a follower may be indifferent between replies
     extrapolates: bool  # the followers are linear programs from which the leader earns
@@ -25,10 +26,17 @@ class Traits(NamedTuple):
         size = game.m + game.K.shape[0] + int(ranks.sum(game.n + game.p + game.r))
         is_small = ranks.size == 1 and size <= DENSE_UNKNOWNS
         is_linear = not ranks.max(int((game.pseudo_gradient.columns >= game.m).any()))
-        extrapolates = (is_linear or X["e"]) and bool(game.objective.degree[0] > 1) and size > 100
+        extrapolates = is_linear and bool(game.objective.degree[0] > 1) and size > _TINY
         is_kinked = len(region.outside) > 0 or game.kind != "general"
         largest_piece = _FLAT_PIECE if is_flat else _KINKED_PIECE if is_kinked else DENSE_UNKNOWNS
-        return cls(size, is_small, is_flat, extrapolates, ranks.size == 1 and size <= largest_piece)
+        return cls(
+            size,
+            is_small and size <= _TINY,
+            is_small,
+            is_flat,
+            extrapolates,
+            ranks.size == 1 and size <= largest_piece,
+        )
 
 
 def _has_flat_followers(game: Game) -> bool:

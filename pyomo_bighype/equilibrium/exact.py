@@ -60,7 +60,7 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
         stalls = 0 if error < 0.7 * least else stalls + 1
         if error < least:
             best, least = candidate, error
-        if (error <= _ROUNDING and step.size <= 1e-7) or stalls > 6 or error == np.inf:
+        if (error <= 10 * _ROUNDING and step.size <= 1e-7) or stalls > 6 or error == np.inf:
             break
         slacks = levels[:p] - game.A @ y
         active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)

@@ -1,13 +1,13 @@
 """Array types, and small helpers for sparse matrices."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Sparse = sp.csr_array
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
 
 _DENSE_ENTRIES = 12_000  # below this, a dense product beats the call overhead of a sparse one
 

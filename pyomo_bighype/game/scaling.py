@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_bighype.game.arrays import Array, entry_rows, from_entries, largest_by, scale
+from pyomo_bighype.game.arrays import Array, entry_rows, from_entries, largest, largest_by, scale
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.units import variable_units
 
@@ -45,19 +45,48 @@ class Scaled:
         return Point(x, y, point.multipliers * self.multiplier_unit)
 
 
-def rescale(game: Game, near: tuple[Array, Array] | None = None) -> Scaled:
+def rescale(
+    game: Game, near: tuple[Array, Array] | None = None, sizes: Array | None = None
+) -> Scaled:
     """Choose units. Nonlinear functions are measured close to `near`, an (x, y), if given."""
     with np.errstate(all="ignore"):
-        x, y = near or (np.zeros(game.m), np.zeros(game.n))
-        curved = game.objective.degree[0] > 2 or (game.constraints.degree > 1).any()
-        if game.ranks.max(int(curved or (game.costs.degree > 2).any())):
-            x_unit, y_unit = variable_units(game, None)
+        at = np.zeros(game.m + game.n) if near is None else np.concatenate(near)
+        step = 0.5 if near is None else 0.1
+        degrees = game.objective.degree[0], game.costs.degree.max(initial=1)
+        if game.ranks.max(int(max(degrees) > 2 or (game.constraints.degree > 1).any())):
+            units = np.concatenate(variable_units(game, None, sizes))
             if near is not None:  # a solved point knows better than the bounds
-                x_unit, y_unit = _no_larger(x_unit, x), _no_larger(y_unit, y)
-            x, y = _beside(game, x, y, x_unit, y_unit, near is None)
-        x_unit, y_unit = variable_units(game, game.stack(x, y))
-        x, y = _beside(game, *(near or (0 * x, 0 * y)), x_unit, y_unit, near is None)
-        return _apply(game, x_unit, y_unit, game.stack(x, y))
+                units = np.where(
+                    np.abs(at) > 1e-9 * units, np.minimum(units, 10 * np.abs(at)), units
+                )
+            v = _beside(game, at, step * _tamed(game, at, step, units))
+        else:
+            v = game.stack(at[: game.m], at[game.m :])
+        units = _tamed(game, at, step, np.concatenate(variable_units(game, v, sizes)))
+        return _apply(game, units[: game.m], units[game.m :], _beside(game, at, step * units))
+
+
+def closer_units(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
+    """New units around a point of the scaled game, if the old ones were far too large for it.
+
+    That happens where only a bound like 1e9 speaks of a variable's size. Every tolerance is then
+    too wide, so an answer must be found and checked again.
+    """
+    game, sizes = scaled.game, np.abs(np.r_[x, y])
+    is_small = (sizes > 1e-13) & (sizes < 1e-3)
+    tiny = game.ranks.max(largest(sizes)) < 1e-2
+    if not (tiny or (game.ranks.size == 1 and len(sizes) < 1000 and is_small.any())):
+        return None
+    sizes = np.where(sizes > 1e-13, sizes * np.r_[scaled.x_unit, scaled.y_unit], 0.0)
+    closer = rescale(scaled.original, (x * scaled.x_unit, y * scaled.y_unit), sizes)
+    shrunk = np.r_[
+        scaled.x_unit / closer.x_unit,
+        scaled.row_unit / closer.row_unit,
+        scaled.cost_unit / closer.cost_unit,
+        scaled.constraint_unit / closer.constraint_unit,
+        scaled.objective_unit / closer.objective_unit,
+    ]
+    return closer if game.ranks.max(shrunk.max()) > 1e3 else None
 
 
 def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> Array:
@@ -66,19 +95,32 @@ def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> 
     return np.clip(target, lower + room, upper - room)
 
 
-def _no_larger(units: Array, values: Array) -> Array:
-    return np.where(np.abs(values) > 1e-9 * units, np.minimum(units, 10 * np.abs(values)), units)
-
-
-def _beside(
-    game: Game, x: Array, y: Array, x_unit: Array, y_unit: Array, far: bool
-) -> tuple[Array, Array]:
-    """A point off (x, y), where slopes and curvatures do not vanish by coincidence."""
-    step = 0.5 if far else 0.1
-    return (
-        inside(game.x_lower, game.x_upper, x + 0.83 * step * x_unit, step * x_unit),
-        inside(game.y_lower, game.y_upper, y + 1.07 * step * y_unit, step * y_unit),
+def _beside(game: Game, at: Array, steps: Array) -> Array:
+    """A v off the given (x, y), where slopes and curvatures do not vanish by coincidence."""
+    x, y = game.parts[:2]
+    return game.stack(
+        inside(game.x_lower, game.x_upper, at[x] + 0.83 * steps[x], steps[x]),
+        inside(game.y_lower, game.y_upper, at[y] + 1.07 * steps[y], steps[y]),
     )
+
+
+def _tamed(game: Game, at: Array, step: float, units: Array) -> Array:
+    """The units, shrunk where a gradient grows over one step faster than any common power does."""
+    if not game.ranks.max(int(np.isinf(np.r_[game.costs.degree, game.objective.degree]).any())):
+        return units
+
+    def slopes(steps: Array) -> Array:
+        v = _beside(game, at, steps)
+        of_leader = game.objective.gradient(v, np.ones(1))[: len(at)]
+        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)]])
+
+    for _ in range(12):
+        far, near, nearest = (slopes(share * step * units) for share in (1, 0.5, 0.3))
+        explodes = (np.isinf(far) | (far > 1e3 * np.maximum(near, nearest))).any(axis=0)
+        if not game.ranks.max(int(explodes.any())):
+            break
+        units = np.where(explodes, 0.1 * units, units)
+    return units
 
 
 def _apply(game: Game, x_unit: Array, y_unit: Array, v: Array) -> Scaled:

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from pyomo_bighype.game.arrays import Array, Sparse, compact, entry_rows, from_entries
 from pyomo_bighype.game.game import Game
 
-# How much each kind of row counts. Bounds count little, since users write 1e9 for "none".
-_CONSTRAINT, _GRADIENT, _OBJECTIVE, _BOUND, _ONE = 1.0, 0.3, 0.1, 0.01, 1e-7
+# How much each kind of row counts. Bounds count little, since they are often loose.
+_CONSTRAINT, _GRADIENT, _OBJECTIVE, _SOLVED, _BOUND, _ONE = 1.0, 0.3, 0.1, 0.05, 0.01, 1e-7
 _OUTLIER = 2.0  # a misfit of more than this many e-folds counts less
 
 
@@ -24,18 +24,22 @@ class _Rows(NamedTuple):
     weight: float
 
 
-def variable_units(game: Game, v: Array | None) -> tuple[Array, Array]:
-    """Units for x and y. Nonlinear functions count as linearised at v, or not at all for None."""
+def variable_units(game: Game, v: Array | None, sizes: Array | None = None) -> tuple[Array, Array]:
+    """Units for x and y. Nonlinear functions count as linearised at v, or not at all for None.
+
+    `sizes` are the magnitudes of a solved (x, y). They take the place of the bounds as a guide.
+    """
     x, y, sigma, _ = game.parts
     share = 1 / game.ranks.size  # every rank holds the leader's rows
     stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
     both = sp.hstack([game.R_x, game.R], format="csr")[stated]
     rows = [_Rows(both, np.r_[game.b, game.d][stated], _CONSTRAINT), _sums(game)]
     reach = np.r_[_reach(game.x_lower, game.x_upper), _reach(game.y_lower, game.y_upper)]
-    for part, weight in ((x, _BOUND * share), (y, _BOUND)):
-        known = part.start + np.flatnonzero(reach[part])
+    guide, trust = (_meant(reach), _BOUND) if sizes is None else (sizes, _SOLVED)
+    for part, weight in ((x, trust * share), (y, trust)):
+        known = part.start + np.flatnonzero(guide[part])
         picks = from_entries(np.ones(len(known)), range(len(known)), known, (len(known), y.stop))
-        rows.append(_Rows(picks, reach[known], weight))
+        rows.append(_Rows(picks, guide[known], weight))
     side = np.where(np.isfinite(game.upper), game.upper, game.lower)
     if v is None:
         linear = np.flatnonzero(game.constraints.degree == 1)
@@ -62,6 +66,12 @@ def _reach(lower: Array, upper: Array) -> Array:
     """The largest finite bound's magnitude."""
     ends = np.abs([lower, upper])
     return np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
+
+
+def _meant(reach: Array) -> Array:
+    """The bounds, without the large powers of ten that stand for "none"."""
+    digits = np.log10(np.maximum(reach, 1.0))
+    return np.where((digits >= 4) & (np.abs(digits - digits.round()) < 1e-4), 0.0, reach)
 
 
 def _sums(game: Game) -> _Rows:
@@ -121,7 +131,12 @@ def _against_largest(game: Game, rows: Array, columns: Array, sizes: Array, trus
     alone = is_top & (np.bincount(rows, is_top)[rows] == 1)
     gaps = np.where(alone, second[rows], first[rows]) - sizes
     weights = trust * np.isfinite(gaps)
-    sums = np.stack([np.bincount(columns, w, game.width + 1)[:-1] for w in (weights * np.nan_to_num(gaps), weights)])
+    sums = np.stack(
+        [
+            np.bincount(columns, w, game.width + 1)[:-1]
+            for w in (weights * np.nan_to_num(gaps), weights)
+        ]
+    )
     for part in (game.parts[0], game.parts[2]):
         sums[:, part] = game.ranks.sum(sums[:, part])
     return sums[0] / (sums[1] + _ONE)

@@ -13,7 +13,7 @@ from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.extraction.problem import Problem, required
 from pyomo_bighype.extraction.rank_assembly import read_part
 from pyomo_bighype.game.arrays import Array, largest_by
-from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.game.scaling import Scaled, closer_units
 from pyomo_bighype.solvers.analysis import decision
 from pyomo_bighype.solvers.ranks import together
 from pyomo_bighype.tables import Table
@@ -95,6 +95,7 @@ def verify(model: Any, *, comm: Any = None) -> Verification:
         problem = read_part(model, ranks, False, watch.poll)
         x, y = decision(problem), required(problem.y)
         scaled = in_units(problem.game, x, watch)
+        scaled = closer_units(scaled, x / scaled.x_unit, y / scaled.y_unit) or scaled
         x, y = x / scaled.x_unit, y / scaled.y_unit
         require_convex(scaled.game, x, watch)
         leader, followers = _leader(problem, scaled, x, y), _followers(scaled, x, y, watch)

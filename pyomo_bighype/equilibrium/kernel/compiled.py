@@ -16,7 +16,14 @@ from typing import Any
 from numba import njit
 
 from pyomo_bighype.equilibrium.kernel import plan as P
-from pyomo_bighype.equilibrium.kernel.lanes import get, is_less, larger, larger_magnitude, put, safe_pivot
+from pyomo_bighype.equilibrium.kernel.lanes import (
+    get,
+    is_less,
+    larger,
+    larger_magnitude,
+    put,
+    safe_pivot,
+)
 from pyomo_bighype.equilibrium.kernel.plan import LANES
 from pyomo_bighype.equilibrium.system import KEPT
 from pyomo_bighype.game.arrays import Array
@@ -287,12 +294,19 @@ def second_half(
                 put(out, n + rows + k, ds)
                 blocking = larger(blocking, larger(-1.0 * ds * w, -1.0 * dw * slack) / (slack * w))
                 error = larger_magnitude(error, ds * dw)
-                lost, closes = is_less((slack + ds) * (w + dw), KEPT * mu), is_less(ds * w, dw * slack)
+                lost, closes = (
+                    is_less((slack + ds) * (w + dw), KEPT * mu),
+                    is_less(ds * w, dw * slack),
+                )
                 opens = 1.0 - closes
                 grown = closes * larger(w + dw, KEPT * w) + opens * larger(slack + ds, KEPT * slack)
                 other, fine = mu / grown, 1.0 - lost
                 put(ahead, n + k, fine * (w + dw) + lost * (closes * grown + opens * other))
-                put(ahead, n + rows + k, fine * (slack + ds) + lost * (closes * other + opens * grown))
+                put(
+                    ahead,
+                    n + rows + k,
+                    fine * (slack + ds) + lost * (closes * other + opens * grown),
+                )
         put(measures, 0, blocking)
         put(measures, 1, error)
         put(measures, 2, size)

@@ -149,7 +149,9 @@ class KernelSystem:
         sums = np.bincount(self._cells, np.concatenate([*parts, _NONE]), width * (width + 1))
         return self._game.ranks.sum(sums[:width] if transposed else sums)
 
-    def _second_half(self, state: Array, right: Array, mu: float, transposed: bool, leap: Array) -> None:
+    def _second_half(
+        self, state: Array, right: Array, mu: float, transposed: bool, leap: Array
+    ) -> None:
         change = dgetrs(*self._schur, right, int(transposed))[0] if self._width else _NONE
 
         def run(task: _Task) -> None:

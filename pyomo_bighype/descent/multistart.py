@@ -1,0 +1,118 @@
+"""The default method's global search: several starts, then moves away from the best optimum.
+
+How much it tries depends on the game's size alone, so the same model gives the same answer.
+"""
+
+from itertools import islice
+
+import numpy as np
+
+from pyomo_bighype.descent.continuation import Continuation, Run
+from pyomo_bighype.descent.record import Record
+from pyomo_bighype.descent.region import Region
+from pyomo_bighype.descent.starts import Start, kicked, spread_starts
+from pyomo_bighype.equilibrium.exact import exact_equilibrium
+from pyomo_bighype.equilibrium.newton import Newton
+from pyomo_bighype.equilibrium.optimality import leader_fault
+from pyomo_bighype.game.arrays import Array, largest
+
+_KICK_WORK = 2_000_000  # kicks times the game's size
+_MOST_KICKS, _KICKS_PER_VARIABLE = 150, 8
+_KICK_MU = 0.01  # of the first mu: enough to smooth kinks, too little to forget the optimum
+_HOPELESS = 0.05  # a kick that is this much worse after a stage is given up
+
+
+class Multistart:
+    def __init__(self, newton: Newton, region: Region, record: Record, limit: int) -> None:
+        self._newton, self._region, self._record = newton, region, record
+        self._runs = Continuation(newton, region, record, limit)
+        self._traits = self._runs.traits
+
+    def search(self, x: Array, starts: int | None, seed: int) -> str | None:
+        """Offer every optimum to the record. Returns why a start had no value, if one had none."""
+        game, runs, traits, record = self._newton.game, self._runs, self._traits, self._record
+        count = starts or self._default_starts()
+        first, best = Start(x, runs.first_mu(x), False), None
+        others = spread_starts(game, self._region, seed)
+        if not traits.is_tiny:  # without a finish that walks far, too little smoothing is lost work
+            others = (start._replace(mu=np.sqrt(start.mu)) for start in others)
+        queue = [first, *(s._replace(mu=s.mu * first.mu) for s in islice(others, count - 1))]
+        # Where nothing feasible turns up, more starts are the only remedy.
+        spare = islice(others, 0 if starts or not traits.is_small else 3 * count)
+        for record.start, start in enumerate(queue):
+            run = runs.explore(start)
+            if runs.conclude(run) is not None and (best is None or _value(run) < _value(best)):
+                best = run
+            if start is queue[-1] and not record.candidates:
+                queue += [s._replace(mu=s.mu * first.mu) for s in islice(spare, 1)]
+        if starts != 1 and best is not None and best.steps_left > 0 and game.m:
+            if traits.extrapolates:
+                self._kick(best, first.mu * _KICK_MU, np.random.default_rng(seed))
+            if traits.is_small:
+                self._flip()
+        return runs.obstacle
+
+    def _default_starts(self) -> int:
+        traits = self._traits
+        if not self._newton.game.m:
+            return 1
+        return 6 if traits.is_tiny else 3 if traits.is_small else 2 if traits.extrapolates else 1
+
+    def _kick(self, best: Run, mu: float, random: np.random.Generator) -> None:
+        """Iterated local search, on the smoothed objective. Only a clear gain is finished."""
+        runs, record, game = self._runs, self._record, self._newton.game
+        count = min(_MOST_KICKS, _KICKS_PER_VARIABLE * game.m, _KICK_WORK // self._traits.size)
+        assert best.current is not None
+        best = concluded = runs.explore(Start(best.current.x, mu, False))
+
+        def is_hopeless(run: Run) -> bool:
+            mark = best.values.get(run.function.mu, np.inf)
+            return _value(run) > mark + _HOPELESS * _sway(best)
+
+        for _ in range(count if best.current else 0):
+            assert best.current is not None
+            record.start += 1
+            start = Start(kicked(best.current.x, self._region, random), mu, False)
+            run = runs.explore(start, is_hopeless)
+            if len(run.values) == len(best.values) and _value(run) < _value(best) - 1e-5 * _sway(
+                best
+            ):
+                best = run
+                if _value(best) < _value(concluded) - 1e-3 * _sway(best):
+                    runs.conclude(concluded := best)
+        runs.conclude(best)
+
+    def _flip(self) -> None:
+        """Leave the best optimum through each of its rows in turn, while that gains."""
+        record = self._record
+        with record.watch("finish"):
+            for _ in range(10):
+                best = record.candidates[0]
+                found = (record.offer(point) for point in self._runs.finish.beyond(best.point))
+                if not any(found) or record.candidates[0].objective >= best.objective:
+                    break
+
+    def ties_mattered(self) -> bool:
+        """Whether followers who are blind to the leader would reply worse for it at the optimum."""
+        if not self._record.candidates or not (
+            self._traits.is_flat or self._newton.game.D.shape[0]
+        ):
+            return False
+        game, best = self._newton.game, self._record.candidates[0]
+        with self._record.watch("verification"):
+            neutral = exact_equilibrium(self._newton, best.point.x)
+        if neutral is None:
+            return False
+        v, ours = game.stack(*neutral), game.stack(*best.point)
+        is_worse = game.objective(v)[0] > best.objective + 1e-7 * (1 + abs(best.objective))
+        differs = game.ranks.max(largest(v - ours)) > 1e-4
+        return bool(differs and (is_worse or leader_fault(game, v) is not None))
+
+
+def _value(run: Run) -> float:
+    return np.inf if run.current is None else run.current.value
+
+
+def _sway(run: Run) -> float:
+    assert run.current is not None
+    return run.function.sway(run.current)
