@@ -113,7 +113,11 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--trips", type=Path, default=TRIPS, metavar="TNTP")
     parser.add_argument("--tolled", type=link_ends, nargs="+", metavar="TAIL-HEAD")
     parser.add_argument("--max-toll", type=float, default=100.0)
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS")
+    parser.add_argument("--tee", action="store_true", help="show the solver's log")
     args = parser.parse_args(argv)
+    if not (args.max_toll >= 0 and (args.time_limit or 0) >= 0):
+        parser.error("--max-toll and --time-limit must be at least 0")
     if args.network != NETWORK and args.trips == TRIPS:
         parser.error("--network needs --trips")
     try:
@@ -124,14 +128,14 @@ def main(argv: list[str] | None = None) -> None:
 
     bh.equilibrium(m)  # at the initial tolls, which are zero
     untolled = pyo.value(m.total_time)
-    results = pyo.SolverFactory("bighype").solve(m)
-    if not pyo.check_optimal_termination(results):
+    results = pyo.SolverFactory("bighype").solve(m, tee=args.tee, time_limit=args.time_limit)
+    if not results.extra_info.local_optima:  # a time limit still leaves the best verified point
         sys.exit(results.solver.message)
     print(f"{'link':>9} {'volume':>10} {'toll':>8}")
     for k, link in enumerate(network.links):
         print(f"{link.tail:4}-{link.head:<4} {pyo.value(m.volume[k]):10.1f} {m.toll[k].value:8.2f}")
     print(f"Total time: {pyo.value(m.total_time):.1f}, and {untolled:.1f} without tolls\n")
-    print(bh.verify(m))
+    print(results.solver.message, bh.verify(m), sep="\n")
 
 
 if __name__ == "__main__":

@@ -107,6 +107,12 @@ def test_tolls_refuse_what_the_network_lacks():
         tolls.build(network, {(1, 4): 5}, tolled=[(3, 2)])
 
 
+def test_tolls_print_nothing_that_was_not_found(capsys):
+    with pytest.raises(SystemExit, match="time limit"):
+        tolls.main(["--time-limit", "0"])
+    assert capsys.readouterr().out == ""
+
+
 def test_a_community_is_seeded_and_has_no_twins():
     large, small = demand_response.community(10_000, 24), demand_response.community(3, 24)
     assert len(np.unique(large.demand, axis=0)) == len(np.unique(large.battery)) == 10_000
