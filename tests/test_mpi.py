@@ -1,4 +1,4 @@
-"""Real MPI ranks on this machine. `mpi_cases.py` is the program that they run."""
+"""Real MPI ranks on this machine. `mpi_program.py` is the program that they run."""
 
 import importlib.util
 import json
@@ -13,7 +13,8 @@ import mpi_cases
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from mpi_cases import BASES, COSTS, DEMAND, REFUSALS
+from mpi_cases import BASES, COSTS, DEMAND
+from mpi_faults import REFUSALS
 
 import pyomo_bighype as bh
 
@@ -48,8 +49,7 @@ def ranks(tmp_path_factory):
     @cache
     def run(size):
         folder = tmp_path_factory.mktemp("ranks")
-        groups = ["REFUSALS", "STOPS"] * (size > 1) + ["ANSWERS"]
-        return folder, launch(size, mpi_cases.__file__, folder, *groups)
+        return folder, launch(size, "tests/mpi_program.py", folder)
 
     def results(size, case):
         folder, done = run(size)
