@@ -121,9 +121,9 @@ class GameView:
             f"{len(group)} like {group[0].name}" if len(group) > 1 else group[0].name
             for group in self.groups
         ]
-        stated = np.count_nonzero(~game.is_market[game.A_owner])
+        stated = int(np.count_nonzero(~game.is_market[game.A_owner]))
         where = "" if game.pseudo_gradient.is_affine else " at the current values"
-        sums = np.count_nonzero(np.diff(self.K.indptr) > 1)
+        sums = int(np.count_nonzero(np.diff(self.K.indptr) > 1))
         rows = [
             ["leader", f"{_some(game.m, 'variable')}, {_some(len(game.lower), 'constraint')}"],
             ["followers", f"{count}, with {_some(self._n, 'variable')}"],
@@ -147,14 +147,14 @@ class GameView:
 
         with np.errstate(all="ignore"):
             outside = Region(game).outside
-        markets = np.flatnonzero(game.is_market)
+        markets = np.flatnonzero(game.is_market).tolist()
         yield row("convex followers, linear rows", [])
         yield row("no priced shared constraint", [names.follower(i) for i in markets])
         yield row("strongly monotone", [] if self.mu > 0 else ["mu is not positive"])
         yield row(
             "leader's set convex, in x alone",
             [names.constraint(k) for k in outside]
-            + [names.x(j) for j in np.flatnonzero(game.x_integer)],
+            + [names.x(j) for j in np.flatnonzero(game.x_integer).tolist()],
         )
         open_ended = _open_ended(game)
         yield [
