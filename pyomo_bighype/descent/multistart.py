@@ -17,7 +17,8 @@ from pyomo_bighype.equilibrium.optimality import leader_fault
 from pyomo_bighype.game.arrays import Array, largest
 
 _KICK_WORK = 2_000_000  # kicks times the game's size
-_MOST_KICKS, _KICKS_PER_VARIABLE = 150, 8
+_MOST_KICKS = 150
+_PATIENCE = 3  # kicks in a row without a gain, for each variable of the leader
 _KICK_MU = 0.01  # of the first mu: enough to smooth kinks, too little to forget the optimum
 _HOPELESS = 0.05  # a kick that is this much worse after a stage is given up
 
@@ -61,7 +62,7 @@ class Multistart:
     def _kick(self, best: Run, mu: float, random: np.random.Generator) -> None:
         """Iterated local search, on the smoothed objective. Only a clear gain is finished."""
         runs, record, game = self._runs, self._record, self._newton.game
-        count = min(_MOST_KICKS, _KICKS_PER_VARIABLE * game.m, _KICK_WORK // self._traits.size)
+        count, failures = min(_MOST_KICKS, _KICK_WORK // self._traits.size), 0
         assert best.current is not None
         best = concluded = runs.explore(Start(best.current.x, mu, False))
 
@@ -72,6 +73,8 @@ class Multistart:
         for _ in range(count if best.current else 0):
             assert best.current is not None
             record.start += 1
+            if (failures := failures + 1) > _PATIENCE * game.m:
+                break
             start = Start(kicked(best.current.x, self._region, random), mu, False)
             run = runs.explore(start, is_hopeless)
             if len(run.values) == len(best.values) and _value(run) < _value(best) - 1e-5 * _sway(
@@ -79,6 +82,7 @@ class Multistart:
             ):
                 best = run
                 if _value(best) < _value(concluded) - 1e-3 * _sway(best):
+                    failures = 0
                     runs.conclude(concluded := best)
         runs.conclude(best)
 

@@ -126,6 +126,10 @@ class QuasiNewton(LineSearch):
         expected = float(step @ image)
         if not expected > 0:
             return
+        # Flatter than expected here suggests flatter in the directions not yet tried, too.
+        sizing = min(max(met / expected, 0.8), 1.0)
+        self._hessian *= sizing
+        image, expected = sizing * image, sizing * expected
         if met < 0.2 * expected:  # Powell's damping keeps the matrix positive definite
             blend = 0.8 * expected / (expected - met)
             change, met = blend * change + (1 - blend) * image, 0.2 * expected

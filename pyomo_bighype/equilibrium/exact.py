@@ -9,6 +9,7 @@ from pyomo_bighype.game.game import Game, Point
 
 _LAST_MU = 1e-13
 _PIN = 1e-6  # slack / multiplier on an active row; its inverse is the row's stiffness
+_STIFF_PIN = 1e-9  # for derivatives, whose error is in proportion to the pin
 _ROUNDING = 1e-13
 
 
@@ -67,6 +68,18 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     if least > 1e-10 and game.ranks.max(largest(follower_errors(game, point))) < least:
         return point
     return best
+
+
+def stiffen(newton: Newton, point: Point) -> None:
+    """Factor the system at an equilibrium again, so that its active rows hardly give way."""
+    game, (x, y, multipliers) = newton.game, point
+    levels, p = game.levels(x), game.p
+    active = multipliers[:p] > np.maximum(levels[:p] - game.A @ y, 0)
+    pulls = np.where(active, multipliers[:p], 1e-30)
+    slacks = np.where(active, _STIFF_PIN * pulls, 1.0)
+    state = newton.system.pack(y, np.r_[pulls, multipliers[p:]], slacks)
+    newton.linearise(x, state, levels)
+    newton.step(state, 0.0, 0.0)
 
 
 def on_bounds(game: Game, y: Array, active: Array) -> Array:

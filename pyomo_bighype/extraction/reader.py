@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pyomo.common.errors import InvalidConstraintError
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as ex
 from pyomo.core import maximize, value
@@ -142,7 +141,7 @@ class Reader:
                 lower, body, upper = constraint.to_bounded_expression()
                 form = self.walker.read(body, 1.0, constraint)
             lower, upper = limit(lower, -math.inf), limit(upper, math.inf)
-        except (InvalidConstraintError, ArithmeticError, ValueError, TypeError) as error:
+        except (ArithmeticError, ValueError, TypeError) as error:
             raise BilevelError(
                 f"Constraint '{constraint.name}' has a bound that is missing, undefined or "
                 f"variable ({error}). Give it a number, or write it as two constraints."

@@ -8,7 +8,7 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.equilibrium.certificates import find_cuts
 from pyomo_bighype.equilibrium.convexity import require_convex
-from pyomo_bighype.equilibrium.exact import exact_equilibrium
+from pyomo_bighype.equilibrium.exact import exact_equilibrium, stiffen
 from pyomo_bighype.equilibrium.lu_system import LuSystem
 from pyomo_bighype.equilibrium.newton import Newton
 from pyomo_bighype.equilibrium.optimality import TOLERANCE, follower_errors
@@ -72,6 +72,7 @@ def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
     with together(comm, watch, "hypergradient") as ranks, np.errstate(all="ignore"):
         problem = read_part(model, ranks, True, watch.poll)
         scaled, newton, point = settle(problem, decision(problem), watch=watch)
+        stiffen(newton, point)
         v = scaled.game.stack(*point)
         slope = newton.pull_back(v, scaled.game.objective.gradient(v, np.ones(1)))
     slope *= problem.sense * scaled.objective_unit / scaled.x_unit
@@ -90,6 +91,7 @@ def sensitivity(model: Any) -> Sensitivity:
         )
     with np.errstate(all="ignore"):
         scaled, newton, point = settle(problem, decision(problem), on_lu=True)
+        stiffen(newton, point)
         game, system = scaled.game, newton.system
         assert isinstance(system, LuSystem)
         pushes = game.pseudo_gradient.jacobian(game.stack(*point))[:, :m].tocsc()
