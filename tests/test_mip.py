@@ -262,3 +262,10 @@ def test_the_current_interface():
     assert results.incumbent_objective == pytest.approx(optimum)
     assert results.objective_bound == pytest.approx(optimum, rel=1e-4)
     assert results.extra_info.globally_optimal and m.x.value is None
+
+
+@pytest.mark.parametrize("solver", ["gurobi", "scip"])
+def test_a_tie_that_the_leader_can_follow_for_ever_is_unbounded(solver):
+    m, x, y = one_follower(x=(-2, 5), y=(None, 7))  # at x = 1.5 any y is a best reply
+    m.f.cost, m.goal = pyo.Objective(expr=(2 * x - 3) * y), pyo.Objective(expr=3 * x + 2 * y)
+    assert solve(m, solver=solver)[0] == "unbounded"

@@ -20,6 +20,12 @@ def has_unbounded_products(program: Program) -> bool:
     return any(program.upper[j] - program.lower[j] > 10 * LARGE for j in columns)
 
 
+def has_unbounded_slope(program: Program) -> bool:
+    """Whether a relaxation may be unbounded. SCIP has then called unbounded programs optimal."""
+    slopes = ((key[0], a) for key, a in program.objective.items() if len(key) == 1)
+    return any((-program.lower[j] if a > 0 else program.upper[j]) > 10 * LARGE for j, a in slopes)
+
+
 def boxed(program: Program) -> Program:
     """A copy that bars large values."""
     copy = program.copy()

@@ -16,7 +16,12 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.reformulation.kkt import Kkt
 from pyomo_bighype.reformulation.limits import LARGE
 from pyomo_bighype.reformulation.program import Program, value_of
-from pyomo_bighype.reformulation.rays import boxed, has_ray, has_unbounded_products
+from pyomo_bighype.reformulation.rays import (
+    boxed,
+    has_ray,
+    has_unbounded_products,
+    has_unbounded_slope,
+)
 from pyomo_bighype.solvers.mip_cleaning import Cleaner
 from pyomo_bighype.solvers.mip_engine import Engine, Request, Run, Status, Unavailable
 
@@ -86,7 +91,8 @@ class Search:
             return self._stopped(Status.INTERRUPTED)
 
     def _conclude(self) -> tuple[Ending, str]:
-        if is_open := has_unbounded_products(self._program):
+        is_open = has_unbounded_products(self._program)
+        if is_open or has_unbounded_slope(self._program):
             self._scout()
         statuses: list[Status] = []
         for run in self._runs(_NODES_WITHOUT_A_BOUND if is_open else None):
@@ -99,9 +105,6 @@ class Search:
                         f"{self.solver} proved this point optimal within a gap of {self.gap:.1e}, "
                         "and the followers' reply is verified."
                     )
-            if run.status is Status.UNBOUNDED and not is_open:
-                is_open = True
-                self._scout()
             if self._caveat and self._is_local:
                 break
             if self.best is None and statuses.count(Status.INFEASIBLE) == 2:
