@@ -30,6 +30,7 @@ _GRACE = 1.0  # seconds past a limit in which the incumbent may still be verifie
 SECOND_OPINION = 5.0  # seconds at least; otherwise three times what the solve has taken
 _NODES_OF_A_SCOUT = 2000
 _NODES_WITHOUT_A_BOUND = 5000  # after which a solver that has no finite bound is given up
+_UNREAL = 1e-4  # the most that a flat cost lets a verified point gain over an exact one
 _FAR = 100.0  # units
 _STOPS = {
     Status.TIME_LIMIT: (Ending.TIME_LIMIT, "reached the time limit"),
@@ -199,7 +200,7 @@ class Search:
             self._follow_ray(quick)
             if (exact := cleaner.on_piece(point, active)) is not None:
                 # What the quick point gains within the tolerances is not real.
-                if quick is None or cleaner.objective(exact) < self.value + 1e-5:
+                if quick is None or cleaner.objective(exact) < self.value + _UNREAL:
                     self.best, self.value = kept
                 self.offer(exact)
             if quick or exact:
@@ -210,7 +211,11 @@ class Search:
 
     def _walk(self) -> None:
         if self.best is not None and not self._is_local:
-            self._is_local = self.offer(self.cleaner.walked(self.best))
+            walked = self.cleaner.walked(self.best)
+            # A walk never climbs, so what it gives back was gained within the tolerances.
+            if walked is not None and self.cleaner.objective(walked) < self.value + _UNREAL:
+                self.value = math.inf
+            self._is_local = self.offer(walked)
             self._follow_ray(self.best)
 
     def _follow_ray(self, point: Point | None) -> None:
