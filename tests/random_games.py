@@ -67,7 +67,9 @@ def _rows(random, count, columns, size, around, tight):
 
 
 def _stack(*parts):
-    return Rows(*(np.concatenate([vars(p)[k] for p in parts]) for k in ("matrix", "level", "equal")))
+    return Rows(
+        *(np.concatenate([vars(p)[k] for p in parts]) for k in ("matrix", "level", "equal"))
+    )
 
 
 def random_game(seed):

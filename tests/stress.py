@@ -47,7 +47,9 @@ def judge(seed):
         return "crash", traceback.format_exc(limit=-3)
     detail = f"bighype {condition} {ours}, MIP {proof} {optimum}, {game.features}"
     if ours is None:
-        if condition == Condition.unbounded or (condition == Condition.infeasible and optimum is not None):
+        if condition == Condition.unbounded or (
+            condition == Condition.infeasible and optimum is not None
+        ):
             return "false claim", detail  # every variable is bounded
         return "infeasible" if proof == Condition.infeasible else "unsolved", detail
     if proof == Condition.infeasible:
@@ -74,7 +76,9 @@ def main():
     feasible = args.games - tally["infeasible"]
     names = ("global", "local", "infeasible", "unsolved", "unchecked", *FAULTS)
     counts = ", ".join(f"{tally[name]} {name}" for name in names)
-    print(f"{args.games} games: {counts}; {tally['global'] / feasible:.1%} of the feasible are global")
+    print(
+        f"{args.games} games: {counts}; {tally['global'] / feasible:.1%} of the feasible are global"
+    )
     return int(any(tally[fault] for fault in FAULTS))
 
 

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from pyomo_bighype.descent import qp
-from pyomo_bighype.equilibrium.certificates import HIGHS
+from pyomo_bighype.equilibrium.linear_programs import linear_program
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, from_entries, largest
 from pyomo_bighype.game.game import Game, Point
@@ -298,7 +297,8 @@ class _LinearSteps:
         if not np.isfinite(equal.data.sum() + model.constraints.sum() + model.gradient.sum()):
             return None
         size = max(largest(model.gradient), 1e-12)  # HiGHS's tolerances are absolute
-        result = linprog(
+        result = linear_program(
+            watch,
             np.r_[model.gradient, _PENALTY] / size,
             A_ub=sp.block_array([[model.constraints, give], [pieces._A[~tight], None]]),
             b_ub=np.r_[-trial.constraints, trial.slacks[~tight]],
@@ -307,10 +307,7 @@ class _LinearSteps:
             bounds=np.c_[
                 np.r_[np.maximum(lower, -1e6), 0.0], np.r_[np.minimum(upper, 1e6), np.inf]
             ],
-            method="highs-ds",
-            options={**HIGHS, "time_limit": min(max(watch.remaining, 0.01), 1e9)},
         )
-        watch.poll()
         if result.status != 0:
             return None
         self.price = size * float(np.abs(result.eqlin.marginals[: pieces.game.n]).sum())

@@ -6,12 +6,12 @@ one in the same way.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
+from pyomo_bighype.equilibrium.linear_programs import linear_program
 from pyomo_bighype.equilibrium.market_cuts import market_conflict
 from pyomo_bighype.equilibrium.newton import Newton
 from pyomo_bighype.equilibrium.watch import Watch
@@ -21,7 +21,6 @@ from pyomo_bighype.game.variants import extremes
 
 _VIOLATED = 2e-10
 _NAMED = 8  # constraints in one message
-HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 class Cut(NamedTuple):
@@ -46,19 +45,11 @@ def find_cuts(game: Game, v: Array, watch: Watch) -> list[Cut]:
     cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
     if cuts or game.ranks.size == 1:
         return cuts
-    if (found := market_conflict(game, x, partial(_solve, watch), _VIOLATED)) is None:
+    if (found := market_conflict(game, x, partial(linear_program, watch), _VIOLATED)) is None:
         return []
     listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
     reason = f"the followers cannot meet {listed} and their own constraints at once"
     return [_cut(sp.csr_array(found.normal[None]), 0, found.level, False, reason)]
-
-
-def _solve(watch: Watch, cost: Array, **program: Any) -> Any:
-    watch.poll()
-    options = {**HIGHS, "time_limit": min(max(watch.remaining, 0.01), 1e9)}
-    result = linprog(cost, method="highs-ds", options=options, **program)
-    watch.poll()
-    return result
 
 
 def _conflicts(game: Game, x: Array, watch: Watch, with_markets: bool) -> list[Cut]:
@@ -84,7 +75,7 @@ def _conflicts(game: Game, x: Array, watch: Watch, with_markets: bool) -> list[C
     group = np.zeros(len(owner), dtype=int) if with_markets else owner
     count = int(group.max()) + 1
     give = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
-    result = _solve(
+    result = linear_program(
         watch,
         np.r_[np.zeros(game.n), np.ones(count)],
         A_ub=sp.hstack([rows, give]),
@@ -124,7 +115,7 @@ def _rays(game: Game, v: Array, watch: Watch) -> list[Cut]:
         replies.col * np.int64(game.N) + game.y_owner[replies.row], return_inverse=True
     )
     flat = sp.vstack([game.C, from_entries(replies.data, rows, replies.row, (len(keys), game.n))])
-    result = _solve(
+    result = linear_program(
         watch, values, A_ub=game.A, b_ub=np.zeros(game.p), A_eq=flat, b_eq=np.zeros(flat.shape[0]),
         bounds=np.c_[-1.0 * open_below, 1.0 * open_above],
     )  # fmt: skip

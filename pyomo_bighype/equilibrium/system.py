@@ -17,7 +17,6 @@ import numpy as np
 from pyomo_bighype.game.arrays import Array, entry_rows
 from pyomo_bighype.game.game import Game
 
-
 KEPT = 0.3  # a pair is mended when a full step leaves it less than this share of mu
 
 

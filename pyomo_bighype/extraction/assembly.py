@@ -10,12 +10,13 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
 from pyomo_bighype.extraction.expressions import Table
 from pyomo_bighype.extraction.ownership import Players
-from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
 from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
 from pyomo_bighype.modeling.shared import SharedValue
+from pyomo_bighype.process import reading
 
 
 def read_model(
@@ -25,7 +26,7 @@ def read_model(
 
     `poll` is called once for each follower, and may raise to give up.
     """
-    with reading():
+    with reading:
         players = Players(model)
         if not players.followers:
             raise no_follower(model)

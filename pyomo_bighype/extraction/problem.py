@@ -1,10 +1,6 @@
 """A model's `Game`, with the way back from its arrays to the Pyomo components."""
 
-import gc
-import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -95,29 +91,3 @@ def required(variables: list[Any], needed: Array | bool = True) -> Array:
 def current(variables: list[Any]) -> Array:
     """The values that the variables hold, with NaN for none."""
     return np.array([variable.value for variable in variables], dtype=float)
-
-
-_DEPTH = 200_000  # Python frames; a chain of named expressions takes a few for each link
-_lock = threading.Lock()
-_readers: list[tuple[int, bool]] = []
-
-
-@contextmanager
-def reading() -> Iterator[None]:
-    """Allow deep expressions, and keep the collector from walking a large model again and again.
-
-    Both settings are the process's, so the last thread to leave restores them.
-    """
-    with _lock:
-        _readers.append(_readers[0] if _readers else (sys.getrecursionlimit(), gc.isenabled()))
-        sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEPTH))
-        gc.disable()
-    try:
-        yield
-    finally:
-        with _lock:
-            depth, collecting = _readers.pop()
-            if not _readers:
-                sys.setrecursionlimit(depth)
-                if collecting:
-                    gc.enable()

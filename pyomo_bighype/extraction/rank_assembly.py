@@ -12,11 +12,12 @@ from pyomo_bighype.extraction.assembly import Assembly, no_follower, read_model
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.ownership import Players
-from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.rank_reader import RankReader
 from pyomo_bighype.extraction.totals import Totals
 from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.ranks import Ranks
+from pyomo_bighype.process import reading
 
 _DECLARE = "Declare each sum over followers as an Aggregate, which is summed over all ranks"
 
@@ -27,7 +28,7 @@ def read_part(
     """`read_model` for the followers of this rank. All ranks call it together."""
     if ranks.size == 1:
         return read_model(model, need_objective, poll)
-    with reading():
+    with reading:
         players = Players(model)
         if not ranks.sum(len(players.followers)):
             raise no_follower(model)

@@ -12,8 +12,9 @@ from pyomo_bighype.equilibrium.units import in_units
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
-from pyomo_bighype.extraction.problem import Problem, reading
+from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.process import reading
 from pyomo_bighype.reformulation.constants import source_of
 from pyomo_bighype.reformulation.kkt import Kkt
 from pyomo_bighype.reformulation.limits import Limits, proven_limits
@@ -55,7 +56,7 @@ class KktTransformation(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = self._configured(options)
         problem, watch, block = read_model(model), Watch(), Block(concrete=True)
-        with np.errstate(all="ignore"), reading():
+        with np.errstate(all="ignore"), reading:
             scaled = in_units(problem.game, np.full(problem.game.m, np.nan), watch)
             limits = proven_limits(Kkt(scaled.game, scaled.x_unit), watch)
             program = Kkt(problem.game).program

@@ -8,9 +8,10 @@ import numpy as np
 from pyomo_bighype.descent.record import Ending
 from pyomo_bighype.equilibrium.optimality import fault
 from pyomo_bighype.equilibrium.watch import Watch
-from pyomo_bighype.extraction.problem import Problem, current, reading
+from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.scaling import Scaled, inside, rescale
+from pyomo_bighype.process import reading
 from pyomo_bighype.reformulation.constants import Constants, choose_constants, unproven_warning
 from pyomo_bighype.reformulation.duality import simplest_objective
 from pyomo_bighype.reformulation.forms import add_big_m, add_sos1
@@ -37,7 +38,7 @@ class Attempt:
     ) -> None:
         self.scaled, self.ending, self.message = scaled, Ending.FAILED, ""
         self._problem, self._engines, self._config, self._watch = problem, engines, config, watch
-        with watch("reformulation"), reading():
+        with watch("reformulation"), reading:
             kkt = Kkt(scaled.game, scaled.x_unit, watch.poll)
             limits = proven_limits(kkt, watch)
             program = _within(kkt.program, limits)

@@ -16,6 +16,7 @@ from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.game.mpi_ranks import MpiRanks
 from pyomo_bighype.game.ranks import SERIAL, Ranks
+from pyomo_bighype.process import one_blas_thread
 
 _LAST_WORDS = 1.0  # seconds in which other failing ranks can still print their own errors
 
@@ -51,13 +52,14 @@ def together(comm: Any, watch: Watch, purpose: str) -> Iterator[Ranks]:
     if comm is not None and not is_communicator(comm):
         raise OptionError(f"comm cannot be {comm!r}: give a communicator such as MPI.COMM_WORLD.")
     if comm is None or comm.size == 1:
-        yield SERIAL
+        with one_blas_thread:
+            yield SERIAL
         return
     watch.ranks = ranks = MpiRanks(comm)
     with ExitStack() as settings:
         try:
             settings.enter_context(_deferring_interrupts(ranks))
-            settings.enter_context(_one_blas_thread())
+            settings.enter_context(one_blas_thread)
             if (theirs := ranks.first(purpose)) != purpose:
                 raise BilevelError(
                     f"This rank calls {purpose}(), and rank 0 calls {theirs}(). "
@@ -91,18 +93,6 @@ def _share_of_cores(ranks: Ranks) -> int:
     host, mask = socket.gethostname(), sum(1 << core for core in allowed)
     rivals = [other == host and bool(theirs & mask) for other, theirs in ranks.gather((host, mask))]
     return len(allowed) // sum(rivals)
-
-
-def _one_blas_thread() -> Any:
-    """One on every rank, since the rounding of a threaded product depends on the count."""
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError as error:
-        raise BilevelError(
-            "An MPI run needs threadpoolctl, to keep BLAS from oversubscribing the cores. "
-            "Install it, or pyomo-bighype[mpi]."
-        ) from error
-    return threadpool_limits(1, user_api="blas")
 
 
 @contextmanager

@@ -1,0 +1,66 @@
+"""Data moves one way: modeling -> extraction -> game -> equilibrium -> descent -> solvers."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "pyomo_bighype"
+EVERYWHERE = {"errors", "tables", "_version", "process"}
+MAY_IMPORT = {
+    "modeling": {"pyomo"},
+    "game": set(),
+    "extraction": {"pyomo", "modeling", "game"},
+    "equilibrium": {"game"},
+    "descent": {"equilibrium", "game"},
+    "reformulation": {"pyomo", "extraction", "modeling", "game"},
+}
+
+
+def imports(path):
+    """The parts of this package that a file imports, and "pyomo" if it imports that."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for top, *rest in (name.split(".") for name in names):
+            if top in ("pyomo", "pyomo_bighype"):
+                yield top if top == "pyomo" else rest[0]
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_imports_follow_the_architecture(part):
+    files = list((PACKAGE / part).rglob("*.py"))
+    assert files
+    allowed = MAY_IMPORT[part] | EVERYWHERE | {part}
+    assert not {
+        (path.name, name) for path in files for name in imports(path) if name not in allowed
+    }
+
+
+def test_every_part_has_its_place():
+    parts = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert parts == {*MAY_IMPORT, "solvers"}
+
+
+def test_private_names_of_pyomo_stay_in_one_file():
+    """Any `other._name` that the package does not define itself belongs to a library."""
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    del trees[PACKAGE / "modeling" / "internals.py"]
+    nodes = [(path, node) for path, tree in trees.items() for node in ast.walk(tree)]
+    ours = {"_replace", "_asdict", "_fields"}  # of named tuples
+    for _, node in nodes:
+        if isinstance(node, ast.FunctionDef):
+            ours.add(node.name)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            ours |= {node.attr} if getattr(node.value, "id", None) == "self" else set()
+        elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+            ours.add(node.target.id)
+    used = {(path.name, node.attr) for path, node in nodes if isinstance(node, ast.Attribute)}
+    for path, node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "pyomo":
+            used |= {(path.name, alias.name) for alias in node.names}
+    private = {(file, name) for file, name in used if name[0] == "_" and not name.endswith("__")}
+    assert not {(file, name) for file, name in private if name not in ours}
