@@ -29,7 +29,7 @@ class Run(NamedTuple):
     inner: np.ndarray  # inner iterations so far
 
 
-def solve(model: Any, tolerances: str, iterations: int, **options: Any) -> Any:
+def solve(model: Any, tolerances: str, iterations: int, callback: Any) -> Any:
     """The paper's tolerances, with the a posteriori test and the default alpha and gamma."""
     a_y, a_s = TOLERANCES[tolerances]
     return pyo.SolverFactory("bighype").solve(
@@ -41,7 +41,7 @@ def solve(model: Any, tolerances: str, iterations: int, **options: Any) -> Any:
         max_iterations=iterations,
         tolerance=1e-14,
         threads=1,
-        **options,
+        callback=callback,
     )
 
 
@@ -59,7 +59,9 @@ def converge(buildings: int, tolerances: str, iterations: int, seed: int) -> Run
 
 def iteration_times(buildings: int, seed: int) -> tuple[float, float, float]:
     """Milliseconds for the leader's step, and for an inner iteration on N CPUs and on one."""
-    info = solve(build(community(buildings, HOURS, seed)), "large", 10).extra_info
+    # The default tolerances bound the inner iterations, so every size does about as many.
+    solver = pyo.SolverFactory("bighype", method="ppg", max_iterations=8, threads=1)
+    info = solver.solve(build(community(buildings, HOURS, seed))).extra_info
     seconds, inner = info.seconds, info.counts["ppg steps"]
     return (
         1e3 * seconds["leader step"] / (info.counts["outer steps"] - 1),
@@ -102,7 +104,7 @@ def _count(text: str) -> int:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--buildings", type=_count, default=9, help="in (a) and (b)")
-    parser.add_argument("--iterations", type=_count, default=100, help="outer, in (a) and (b)")
+    parser.add_argument("--iterations", type=_count, default=60, help="outer, in (a) and (b)")
     parser.add_argument("--sizes", type=_count, nargs="+", default=[3, 10, 30, 100], help="in (c)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("output/figure3.png"))
