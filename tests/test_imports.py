@@ -13,7 +13,8 @@ MAY_IMPORT = {
     "extraction": {"pyomo", "modeling", "game"},
     "equilibrium": {"game"},
     "descent": {"equilibrium", "game"},
-    "reformulation": {"pyomo", "extraction", "modeling", "game"},
+    # It refuses nonconvex followers and proves M in good units, both of which solve equilibria.
+    "reformulation": {"pyomo", "extraction", "modeling", "game", "equilibrium"},
 }
 
 

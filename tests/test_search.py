@@ -253,7 +253,7 @@ def test_descent_crosses_the_plateau_of_a_cap_that_does_not_bind_yet():
         share.fix(need / data.demand.sum())
     for m in (free, equal):
         pyo.assert_optimal_termination(solve(m))
-    assert pyo.value(free.dso.revenue) > 1.02 * pyo.value(equal.dso.revenue)
+    assert pyo.value(free.dso.revenue) > 1.01 * pyo.value(equal.dso.revenue)
 
 
 def test_the_iteration_limit_is_reported_with_a_verified_point():

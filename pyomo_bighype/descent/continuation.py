@@ -12,7 +12,14 @@ from pyomo_bighype.descent.record import Candidate, Record
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.smoothed import Smoothed
 from pyomo_bighype.descent.starts import Start
-from pyomo_bighype.descent.steps import FAR, LineSearch, QuasiNewton, Spectral
+from pyomo_bighype.descent.steps import (
+    FAR,
+    LimitedMemory,
+    LineSearch,
+    QuasiNewton,
+    Restoration,
+    Spectral,
+)
 from pyomo_bighype.descent.traits import Traits
 from pyomo_bighype.equilibrium.exact import active_rows, exact_equilibrium
 from pyomo_bighype.equilibrium.newton import Newton, Reply
@@ -21,7 +28,7 @@ from pyomo_bighype.game.arrays import Array, largest, largest_by
 from pyomo_bighype.game.game import Point
 
 _SLIGHT_MU = 1e-3  # where exploring ends
-_STAGE_STEPS = 40
+_STAGE_STEPS, _MOST_STAGES = 40, 25
 _DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
 _FEW_VARIABLES, _DENSE_VARIABLES = 20, 100
 _LAST_MU = 1e-10
@@ -95,9 +102,10 @@ class Continuation:
         is_steep = traits.is_flat and not traits.is_tiny
         is_dense = traits.is_small or m <= (_DENSE_VARIABLES if is_steep else _FEW_VARIABLES)
         function = Smoothed(
-            self._newton, self._region, traits.extrapolates, 0.05 if is_steep else 0.3
+            self._newton, self._region, traits.extrapolates, 0.05 if is_steep else 0.3, is_dense
         )
-        rule = (QuasiNewton if is_dense else Spectral)(function)
+        sparse_rule = LimitedMemory if is_steep or len(self._region.outside) else Spectral
+        rule = (QuasiNewton if is_dense else sparse_rule)(function)
         run = Run(function, rule, self._record, self._limit)
         last = min(_SLIGHT_MU, start.mu / 10)
         count = round(np.log(last / start.mu) / np.log(0.3 if traits.extrapolates else 0.1))
@@ -145,17 +153,23 @@ class Continuation:
     def _converge(self, run: Run) -> None:
         """Descend until less smoothing brings the leader nothing more."""
         assert run.current is not None
-        function, resolution = run.function, run.rule.resolution
+        if isinstance(run.rule, Spectral) and not run.converged:  # its variables are entangled
+            run.rule = LimitedMemory(run.function)
+        function, rule = run.function, run.rule
         penalised = len(self._region.outside) > 0
-        for _ in range(25):
-            if function.mu <= _LAST_MU or not (penalised or isinstance(run.rule, QuasiNewton)):
-                is_feasible = not penalised or not leader_fault(self._game, run.current.reply[-1].v)
-                if is_feasible and run.converged and run.gain <= 30 * resolution:
-                    break
+        resolution = rule.resolution
+        last_mu = _LAST_MU if penalised or isinstance(rule, QuasiNewton) else _SLIGHT_MU
+        for _ in range(_MOST_STAGES):
+            if function.mu <= last_mu and run.gain <= 30 * resolution and function.gap <= 1e-5:
+                break
             mu = max(_LAST_MU, function.mu * (0.1 if function.mu > 1e-5 else 0.01))
             self._keep_clear(mu)
             if not run.stage(run.current.x, mu, resolution, self._limit) or run.steps_left <= 0:
                 break
+        if penalised and leader_fault(self._game, run.current.reply[-1].v):
+            function.restore()
+            if (start := function(run.current.x, run.current)) is not None:
+                run.current = descend(start, Restoration(function), lambda _: None, 200).last
 
     def _settle(self, run: Run) -> Candidate | None:
         """Offer the exact equilibrium at the run's decision."""

@@ -27,7 +27,12 @@ class Finish:
 
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
-        trial = self.pieces.solve(self.pieces.trial(point), Piece.of(active))
+        start, piece = self.pieces.trial(point), Piece.of(active)
+        if not (self.pieces.is_dense or self._game.pseudo_gradient.is_affine_in_y):
+            # Linear programs only creep along curved conditions, so these just break the ties.
+            trial = self.pieces.solve(start, piece, 4)
+            return trial and self._clean(trial)
+        trial = self.pieces.solve(start, piece)
         return trial and self._clean(self._walk(trial, active))
 
     def beyond(self, point: Point) -> Iterator[Point]:

@@ -3,7 +3,7 @@
 How much it tries depends on the game's size alone, so the same model gives the same answer.
 """
 
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Multistart:
         others = spread_starts(game, self._region, seed)
         if not traits.is_tiny:  # without a finish that walks far, too little smoothing is lost work
             others = (start._replace(mu=np.sqrt(start.mu)) for start in others)
+        if traits.is_flat and not (traits.is_small or traits.extrapolates):
+            # The barrier spreads flat followers over options they would not use, and can mislead.
+            others = chain([Start(x, 0.01, False)], others)
         queue = [first, *(s._replace(mu=s.mu * first.mu) for s in islice(others, count - 1))]
         # Where nothing feasible turns up, more starts are the only remedy.
         spare = islice(others, 0 if starts or not traits.is_small else 3 * count)
@@ -57,7 +60,7 @@ class Multistart:
         traits = self._traits
         if not self._newton.game.m:
             return 1
-        return 6 if traits.is_tiny else 3 if traits.is_small else 2 if traits.extrapolates else 1
+        return 6 if traits.is_tiny else 3 if traits.is_small else 2 if traits.is_flat else 1
 
     def _kick(self, best: Run, mu: float, random: np.random.Generator) -> None:
         """Iterated local search, on the smoothed objective. Only a clear gain is finished."""

@@ -9,7 +9,7 @@ from pyomo_bighype.equilibrium.newton import Newton, Reply
 from pyomo_bighype.game.arrays import Array, largest
 
 _STRAIN = 600.0  # beyond this a linear program checks whether every follower has a reply
-_STIFFEST = 1e7
+_SOFTEST, _STIFFEST = 3.0, 1e7
 _MARGIN = 2e-9  # the penalty aims this far inside an inequality, to end on its right side
 _ONE = np.ones(1)
 
@@ -18,10 +18,18 @@ class Smoothed:
     """f(x) = objective(x, y(x, mu)), plus an augmented Lagrangian for `region.outside`.
 
     With `extrapolate` it is 2 f(mu) - f(2 mu). That cancels what the leader would earn from the
-    little that a barrier leaves on each option that a linear follower does not use.
+    little that a barrier leaves on each option that a linear follower does not use. With
+    `is_stiff` the penalty grows as 1 / mu, which only a step rule with a full metric can follow.
     """
 
-    def __init__(self, newton: Newton, region: Region, extrapolate: bool, tolerance: float) -> None:
+    def __init__(
+        self,
+        newton: Newton,
+        region: Region,
+        extrapolate: bool,
+        tolerance: float,
+        is_stiff: bool = True,
+    ) -> None:
         self.newton, self.region, self.game = newton, region, newton.game
         self._blend = ((2.0, -1.0), (1.0, 2.0)) if extrapolate else ((1.0, 1.0),)
         self._penalised = (
@@ -31,12 +39,15 @@ class Smoothed:
         margin = np.minimum(_MARGIN, (upper - lower) / 2)
         self._sides = lower + margin, upper - margin
         self._multipliers = np.zeros(len(region.outside))
-        self._tolerated = _STRAIN
-        self.mu, self.tolerance, self.stiffness = 1.0, tolerance, 1.0
+        self._tolerated, self._is_stiff, self._restores = _STRAIN, is_stiff, False
+        self.gap = np.inf if len(region.outside) else 0.0  # from feasibility and complementarity
+        self.mu, self.tolerance, self.stiffness = 1.0, tolerance, _SOFTEST
         self.obstacle: str | None = None  # why the last decision had no value, if that is known
 
     def set_smoothing(self, mu: float) -> None:
-        self.mu, self.stiffness = mu, min(max(10.0, 1 / mu), _STIFFEST)
+        self.mu = mu
+        if self._is_stiff:
+            self.stiffness = min(max(_SOFTEST, 1 / mu), _STIFFEST)
 
     def sway(self, iterate: Iterate) -> float:
         """The size of the objective's terms, against which gains are judged. It has no constant."""
@@ -45,8 +56,17 @@ class Smoothed:
         return max(self.game.ranks.first(float(terms.sum())), 1e-4)
 
     def update_multipliers(self, iterate: Iterate) -> None:
-        if self._penalised is not None:
-            self._multipliers = self._pull(iterate.reply[-1].v)
+        """After a descent. A penalty that no longer closes the gap grows."""
+        if self._penalised is not None and not self._restores:
+            pull = self._pull(iterate.reply[-1].v)
+            gap = largest(pull - self._multipliers) / self.stiffness
+            if gap > max(0.5 * self.gap, 1e-5):
+                self.stiffness = min(4 * self.stiffness, _STIFFEST)
+            self._multipliers, self.gap = pull, gap
+
+    def restore(self) -> None:
+        """From here on, forget the objective and minimise the constraints' violation alone."""
+        self._restores, self._multipliers = True, 0 * self._multipliers
 
     def __call__(self, x: Array, near: Iterate | None) -> Iterate | None:
         """None where a follower has no reply or a cost is undefined. That may add cuts."""
@@ -58,8 +78,8 @@ class Smoothed:
             if not self._is_genuine(x, reply, start) or reply is None:
                 return None
             with self.newton.watch("derivatives"):
-                objective, penalty, slope = self._measure(reply.v)
-            value += weight * (objective + penalty)
+                objective, merit, slope = self._measure(reply.v)
+            value += weight * merit
             gradient += weight * self.newton.pull_back(reply.v, slope)
             replies.append(reply)
         if not np.isfinite(value + gradient.sum()):
@@ -70,10 +90,12 @@ class Smoothed:
     def _measure(self, v: Array) -> tuple[float, float, Array]:
         objective, slope = float(self.game.objective(v)[0]), self.game.objective.gradient(v, _ONE)
         if self._penalised is None:
-            return objective, 0.0, slope
+            return objective, objective, slope
         pull = self._pull(v)
         penalty = float(pull @ pull - self._multipliers @ self._multipliers) / (2 * self.stiffness)
-        return objective, penalty, slope + self._penalised.gradient(v, pull)
+        if self._restores:
+            return objective, penalty, self._penalised.gradient(v, pull)
+        return objective, objective + penalty, slope + self._penalised.gradient(v, pull)
 
     def _pull(self, v: Array) -> Array:
         assert self._penalised is not None

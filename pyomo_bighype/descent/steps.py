@@ -11,6 +11,7 @@ from pyomo_bighype.game.arrays import Array, largest, largest_by
 FAR = 1e7  # units; a leader who goes further is taken to be running away
 _SUFFICIENT, _FIRST_STEP = 1e-4, 0.3
 _LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length by
+_PAIRS, _MODEL_STEPS = 12, 40
 _NEAR, _MOST_OF_ROOM = 0.5, 0.8
 
 
@@ -136,6 +137,50 @@ class QuasiNewton(LineSearch):
         self._hessian += np.outer(change, change / met) - np.outer(image, image / expected)
 
 
+class LimitedMemory(LineSearch):
+    """Projects in the metric of the last few BFGS pairs, in time linear in the leader.
+
+    The projection is itself found by spectral projected gradient steps on the quadratic model
+    (Schmidt, van den Berg, Friedlander and Murphy, 2009), which cost no equilibrium.
+    """
+
+    resolution, patience = 1e-9, 5
+
+    def __init__(self, function: Smoothed) -> None:
+        super().__init__(function)
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_PAIRS)
+        self._curvature = 0.0
+
+    def _direction(self, current: Iterate) -> Array:
+        region, x, weights = self._region, current.x, self._region.ranges**-2
+        self._curvature = self._curvature or max(largest(current.gradient * region.ranges), 1e-12)
+        diagonal, (up, down) = self._curvature * weights, np.zeros((2, len(self._pairs), len(x)))
+
+        def times(z: Array) -> Array:
+            return diagonal * z + (up @ z) @ up - (down @ z) @ down
+
+        for k, (step, change) in enumerate(self._pairs):
+            image = times(step)
+            if (expected := float(step @ image)) > 0:
+                up[k], down[k] = change / np.sqrt(step @ change), image / np.sqrt(expected)
+        z, slope, curvature, total = 0 * x, current.gradient, self._curvature, 0.0
+        for _ in range(_MODEL_STEPS):
+            move = region.project(x + z - slope / (curvature * weights), weights) - x - z
+            image, gain = times(move), -float(slope @ move)
+            if not (gain > 1e-5 * total and (bend := float(move @ image)) > 0):
+                break
+            length = min(1.0, 1.9 * gain / bend)
+            z, slope, total = z + length * move, slope + length * image, total + length * gain
+            curvature = bend / float(move @ (weights * move))
+        return z
+
+    def _learn(self, step: Array, change: Array) -> None:
+        met = float(step @ change) / float(np.sum((step / self._region.ranges) ** 2))
+        if met > 1e-3 * self._curvature:
+            self._pairs.append((step, change))
+        self._curvature = max(met, 0.2 * self._curvature)
+
+
 class Spectral(LineSearch):
     """Projects in a diagonal metric of secant curvatures, in time linear in the leader.
 
@@ -173,3 +218,28 @@ class Spectral(LineSearch):
         least = self._least / (1 + np.abs(step))  # a leader who runs away may gather speed
         self._least = np.minimum(self._least, least)
         self.weights = np.where(moved, np.maximum(secants, least), self.weights)
+
+
+class Restoration:
+    """Shortest steps to the leader's constraints: Polyak's, for a squared distance with a zero."""
+
+    def __init__(self, function: Smoothed) -> None:
+        self._function, self._region = function, function.region
+
+    def step(self, current: Iterate) -> Iterate | None:
+        if current.value <= 1e-20 * self._function.stiffness:
+            return None
+        x, descent = current.x, -current.gradient * self._region.ranges**2
+        length, step = 1e-12 / max(largest(descent), 1e-300), 0 * x
+        gain = -length * float(current.gradient @ descent)
+        for _ in range(5):  # the region may take away most of the step
+            if not gain > 0:
+                return None
+            length *= min(2 * current.value / gain, 1 / (length * largest(descent)))
+            step = self._region.project(x + length * descent) - x
+            gain = -float(current.gradient @ step)
+        for share in (1.0, 0.3, 0.03):
+            trial = self._function(x + share * step, current)
+            if trial is not None and trial.value < current.value:
+                return trial
+        return None

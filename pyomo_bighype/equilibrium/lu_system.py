@@ -94,6 +94,9 @@ class LuSystem:
         )
         return Step(direction, *game.ranks.max(measures))
 
+    def catch_up(self, state: Array, mu: float, reg: float) -> None:
+        """One matrix holds all followers, so none can step alone."""
+
     def solve_transposed(self, right: Array) -> Array:
         n = self._game.n
         return np.concatenate(self.solve(right[:n], right[n:], True))

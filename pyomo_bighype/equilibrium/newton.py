@@ -1,5 +1,6 @@
 """Newton's method on the followers' smoothed KKT conditions, and its adjoint."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from pyomo_bighype.game.scaling import inside
 REGULARISATION = 1e-4  # times mu. It gives flat directions and sets with no interior one answer
 _TO_BOUNDARY = 0.99
 _WARM_STEPS, _COLD_STEPS, _LEAPS = 30, 200, 25
+_JAMMED = 20  # tiny steps in a row
+_RETRIED_VARIABLES = 2000
 _CREDIT = 20  # full steps are given up on a game where they fail more than one time in five
 
 
@@ -52,17 +55,25 @@ class Newton:
         """
         levels = self.game.levels(x)
         if start is None:
-            state, target = self._cold_start(x, levels, mu)
-            steps = _COLD_STEPS
-        else:
-            state, target = start.state, max(mu, 0.09 * start.mu)
-            steps = _WARM_STEPS if target == mu else _COLD_STEPS
-        model = self.linearise(x, state, levels)
-        if model is not None and self._is_affine and steps == _WARM_STEPS and self._credit > 0:
-            reply = self._leap(x, mu, state, tolerance)
+            for state, target in self._cold_starts(x, levels, mu):
+                if reply := self._follow(x, mu, state, target, tolerance, _COLD_STEPS):
+                    return reply
+            return None
+        if (target := 0.09 * start.mu) > mu:
+            return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
+        if self._is_affine and self._credit > 0 and self.linearise(x, start.state, levels):
+            reply = self._leap(x, mu, start.state, tolerance)
             self._credit = min(self._credit + (1 if reply else -4), _CREDIT)
             if reply is not None:
                 return reply
+        return self._follow(x, mu, start.state, mu, tolerance, _WARM_STEPS)
+
+    def _follow(
+        self, x: Array, mu: float, state: Array, target: float, tolerance: float, steps: int
+    ) -> Reply | None:
+        """Interior-point steps, with the smoothing falling from `target` to mu."""
+        levels = self.game.levels(x)
+        model, jammed = self.linearise(x, state, levels), 0
         for _ in range(steps):
             if model is None:
                 return None
@@ -70,6 +81,8 @@ class Newton:
             if not step.size + step.blocking < np.inf:
                 return None
             length = min(1.0, _TO_BOUNDARY / max(step.blocking, 1e-300))
+            if (jammed := jammed + 1 if length < 1e-3 else 0) > _JAMMED:
+                return None
             accuracy = tolerance * target
             if self._is_affine:
                 state, settled = state + length * step.direction, True
@@ -92,7 +105,9 @@ class Newton:
                 break
             state = mended(self.system, state, step, mu)
             if step.error <= min(tolerance, 1 - KEPT) * mu and step.blocking < 1:
-                return Reply(x, mu, state, self.stack(x, state), step.strain)
+                return Reply(x, mu, state.copy(), self.stack(x, state), step.strain)
+            with self.watch("linear algebra"):
+                self.system.catch_up(state, mu, REGULARISATION * mu)
         self.watch.counts["restarts"] += 1
         return None
 
@@ -121,20 +136,37 @@ class Newton:
             through_rows = self._R_x_transposed @ adjoint[game.n :]
         return in_x + game.ranks.sum(through_rows - through_costs)
 
-    def _cold_start(self, x: Array, levels: Array, mu: float) -> tuple[Array, float]:
+    def _cold_starts(self, x: Array, levels: Array, mu: float) -> Iterator[tuple[Array, float]]:
+        """States with their smoothing. The first suits every monotone game."""
         game = self.game
-        # Off zero and off symmetry, where logarithms and quotients tend to be undefined.
+        # Off zero, where logarithms and quotients tend to be undefined.
         for guess in (0.0, 0.6, -0.6, 6.0, -6.0, 600.0):
             y = inside(game.y_lower, game.y_upper, np.full(game.n, guess), 0.5)
             size = largest(self._F(game.stack(x, y)))
             if (size := game.ranks.max(np.nan_to_num(size, nan=np.inf, posinf=np.inf))) < np.inf:
                 break
+        yield self._centred(y, levels, mu, max(size, 1.0))
+        # In other games the central path can turn back. Gradient play, and little smoothing,
+        # lead to a stable equilibrium instead.
+        if len(game.coupling) and game.ranks.sum(game.n) <= _RETRIED_VARIABLES:
+            for direction in (0.0, 3.0, -3.0):
+                guess_y = y + direction
+                for length in 0.3 / np.sqrt(np.arange(1, 200)):
+                    guess_y = inside(game.y_lower, game.y_upper, guess_y, 1e-2)
+                    slopes = np.clip(np.nan_to_num(self._F(game.stack(x, guess_y))), -1, 1)
+                    guess_y -= length * (1 + np.abs(guess_y)) * slopes
+                yield self._centred(
+                    inside(game.y_lower, game.y_upper, guess_y, 1e-2), levels, mu, 1e-2
+                )
+
+    def _centred(self, y: Array, levels: Array, mu: float, pull: float) -> tuple[Array, float]:
+        """The state at y whose multipliers are about `pull`, and its smoothing."""
+        game = self.game
         slacks = levels[: game.p] - game.A @ y
         excess = game.ranks.max(float(np.max(-slacks, initial=0.5)))
         slacks = np.where(self._is_hard, slacks, np.maximum(slacks, excess))
-        target = max(mu, min(max(size, 1.0) * excess, 1e6))
-        multipliers = np.r_[target / slacks, np.zeros(game.r)]
-        return self.system.pack(y, multipliers, slacks), target
+        target = max(mu, min(pull * excess, 1e6))
+        return self.system.pack(y, np.r_[target / slacks, np.zeros(game.r)], slacks), target
 
     def linearise(self, x: Array, state: Array, levels: Array) -> tuple[Array, Array, Array] | None:
         """Load F's tangent at the state. Returns (v, F, J), or None where F is undefined."""

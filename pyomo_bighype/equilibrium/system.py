@@ -29,7 +29,7 @@ class Step(NamedTuple):
     size: float  # the largest |dy|
     residual: float  # the largest entry of the first equation, before the step
     strain: float  # the largest regularised multiplier or |y|, after a full step
-    leap: Array | None = None  # `mended`, from a system that has it at hand
+    leap: Array | None = None  # `mended`, if at hand; the step after next overwrites it
 
 
 class System(Protocol):
@@ -48,6 +48,12 @@ class System(Protocol):
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         """Factor the matrix at the state, and solve for Newton's direction."""
+
+    def catch_up(self, state: Array, mu: float, reg: float) -> None:
+        """After a full step, let a few lagging followers take more, alone and in place.
+
+        It is optional. It saves steps of all followers, and spoils the factors.
+        """
 
     def solve_transposed(self, right: Array) -> Array:
         """Solve with the transpose of the last matrix. Both vectors are (y, multipliers)."""

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.tapes import vectorised
+
+_MANY = 150  # occurrences, from which NumPy is faster than CasADi's map
 
 FUNCTIONS = frozenset(
     ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh",
@@ -91,7 +94,7 @@ class Derivatives:
     def __init__(self, template: Template) -> None:
         import casadi
 
-        self._casadi = casadi
+        self._casadi, self._is_polynomial = casadi, template.degree < np.inf
         self._u = u = casadi.SX.sym("u", template.arity)
         self.variables = np.flatnonzero(template.is_variable)
         self._free = u[self.variables.tolist()]
@@ -116,11 +119,13 @@ class Derivatives:
         return entries, self.variables[operands]
 
     def _function(self, kind: str) -> Any:
-        casadi, inputs = self._casadi, [self._u]
+        casadi, inputs, slope = self._casadi, [self._u], self._slope
+        if not self._is_polynomial:  # log(y) has no value at a negative y, though 1 / y has one
+            slope = slope + casadi.if_else(casadi.fabs(self._value) <= 1e308, 0, np.nan)
         if kind == "first":
-            outputs = [casadi.densify(self._value), self._slope]
+            outputs = [casadi.densify(self._value), slope]
         elif kind == "second":
-            outputs = [self._slope, self._nonzeros(self._hessian)]
+            outputs = [slope, self._nonzeros(self._hessian)]
         else:  # the Hessian of direction' * slope, whose nonzeros are among the Hessian's
             inputs.append(casadi.SX.sym("direction", len(self.variables)))
             third = casadi.hessian(casadi.dot(inputs[1], self._slope), self._free)[0]
@@ -137,6 +142,8 @@ class Derivatives:
         """
         if kind not in self._functions:
             self._functions[kind] = self._function(kind)
+        if count > _MANY and (run := vectorised(self._functions[kind], count, inputs, outputs)):
+            return run
         mapped = self._functions[kind] if count == 1 else self._functions[kind].map(count)
         buffer, evaluate = mapped.buffer()
         for k, array in enumerate(inputs):

@@ -13,6 +13,7 @@ A solve has two halves, with the small Schur system of the aggregates between th
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 from pyomo_bighype.equilibrium.kernel import plan as P
@@ -24,9 +25,13 @@ from pyomo_bighype.equilibrium.kernel.lanes import (
     put,
     safe_pivot,
 )
-from pyomo_bighype.equilibrium.kernel.plan import LANES
+from pyomo_bighype.equilibrium.kernel.plan import BEHIND, LANES
 from pyomo_bighype.equilibrium.system import KEPT
 from pyomo_bighype.game.arrays import Array
+
+# The measures of a `Step`; NaN if a direction is not finite; and room for one vector.
+_BLOCKING, _ERROR, _SIZE, _RESIDUAL, _STRAIN, _POISON, _SPARE = np.arange(P.MEASURES)
+_LOCAL_STEPS = 20
 
 # The inner functions get no wrappers for Python, which would only take time to compile.
 _inner: Any = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -99,10 +104,10 @@ def _assemble(
         k, at, value = entries[3 * e], entries[3 * e + 1], get(fixed, e)
         put(right, at, get(right, at) - value * get(state, n + k))
         put(room, k, get(room, k) - value * get(state, entries[3 * e + 2]))
-    residual = get(measures, 3)
+    residual = get(measures, _RESIDUAL)
     for j in range(n):
         residual = larger_magnitude(residual, get(right, place[j]))
-    put(measures, 3, residual)
+    put(measures, _RESIDUAL, residual)
 
     singles, long = _part(plan, P.SINGLES), _part(plan, P.LONG)
     for e in range(len(singles) // 3):
@@ -197,6 +202,79 @@ def _couplings(plan: Array, fixed: Array, varying: Array) -> tuple[Array, Array]
     return K, varying[len(_part(plan, P.OWN)) // 3 * LANES :]
 
 
+@_inner
+def _reduce(plan: Array, fixed: Array, memory: Array) -> None:
+    """Fold the rows' right-hand sides into the block's."""
+    _, inverse, room, right = _split(plan, memory)
+    singles, long = _part(plan, P.SINGLES), _part(plan, P.LONG)
+    for e in range(len(singles) // 3):
+        k, value, at = singles[3 * e], get(fixed, singles[3 * e + 1]), singles[3 * e + 2]
+        put(right, at, get(right, at) + value * get(inverse, k) * get(room, k))
+    for e in range(len(long) // 2):
+        put(right, long[2 * e + 1], get(room, long[2 * e]))
+
+
+@_inner
+def _recover(plan: Array, fixed: Array, memory: Array, transposed: bool, out: Array) -> None:
+    """Solve the block, and write the changes of y and of all multipliers."""
+    n, place = _sizes(plan)[0], _part(plan, P.PLACE)
+    factor, inverse, room, z = _split(plan, memory)
+    singles, long = _part(plan, P.SINGLES), _part(plan, P.LONG)
+    _substitute(plan, factor, z, transposed)
+    for j in range(n):
+        put(out, j, get(z, place[j]))
+    for e in range(len(long) // 2):
+        put(out, n + long[2 * e], get(z, long[2 * e + 1]))
+    for e in range(len(singles) // 3):
+        k, moved = singles[3 * e], get(fixed, singles[3 * e + 1]) * get(z, singles[3 * e + 2])
+        put(out, n + k, (moved - get(room, k)) * get(inverse, k))
+
+
+@_inner
+def _advance(
+    plan: Array, fixed: Array, now: Array, out: Array, mu: float, ahead: Array, measures: Array
+) -> float:
+    """Complete and measure the direction `out`, and return its error over these eight followers.
+
+    `ahead` receives the state after a full step, mended as in `system.mended`. It may be `now`.
+    """
+    n, p, rows, _ = _sizes(plan)
+    softness = len(_part(plan, P.ENTRIES)) // 3 + len(_part(plan, P.CONTRIBUTED)) // 2
+    blocking, size = get(measures, _BLOCKING), get(measures, _SIZE)
+    strain, poison = get(measures, _STRAIN), get(measures, _POISON)
+    error = 0.0 * blocking
+    for j in range(n):
+        put(ahead, j, get(now, j) + get(out, j))
+        size, strain = larger_magnitude(size, get(out, j)), larger_magnitude(strain, get(ahead, j))
+        poison = poison + 0.0 * get(out, j)
+    for k in range(rows):
+        w, dw = get(now, n + k), get(out, n + k)
+        strain = larger_magnitude(strain, get(fixed, softness + k) * (w + dw))
+        put(ahead, n + k, w + dw)
+        if k < p:
+            s = get(now, n + rows + k)
+            ds = (mu - s * dw) / w - s
+            put(out, n + rows + k, ds)
+            blocking = larger(blocking, larger(-1.0 * ds * w, -1.0 * dw * s) / (s * w))
+            error = larger_magnitude(error, ds * dw)
+            lost, closes = is_less((s + ds) * (w + dw), KEPT * mu), is_less(ds * w, dw * s)
+            opens, fine = 1.0 - closes, 1.0 - lost
+            favoured = closes * larger(w + dw, KEPT * w) + opens * larger(s + ds, KEPT * s)
+            other = mu / favoured
+            put(ahead, n + k, fine * (w + dw) + lost * (closes * favoured + opens * other))
+            put(ahead, n + rows + k, fine * (s + ds) + lost * (closes * other + opens * favoured))
+    put(measures, _BLOCKING, blocking)
+    put(measures, _ERROR, larger(get(measures, _ERROR), error))
+    put(measures, _SIZE, size)
+    put(measures, _STRAIN, strain)
+    put(measures, _POISON, poison)
+    put(measures, _SPARE, error)
+    worst = 0.0
+    for lane in range(LANES):
+        worst = max(worst, measures[_SPARE * LANES + lane])
+    return worst
+
+
 @_entry
 def first_half(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
@@ -208,31 +286,25 @@ def first_half(
     `sums` receives the Schur system's right-hand side, and after it the matrix.
     """
     n, _, rows, width = _sizes(plan)
-    place, singles, long = _part(plan, P.PLACE), _part(plan, P.SINGLES), _part(plan, P.LONG)
-    outward = _part(plan, P.SHARED if transposed else P.CONTRIBUTED)
+    place, outward = _part(plan, P.PLACE), _part(plan, P.SHARED if transposed else P.CONTRIBUTED)
     for k in range(len(sums) // LANES):
         put(sums, k, 0.0)
     for k in range(len(measures) // LANES):
         put(measures, k, 0.0)
     for c in range(start, stop):
-        factor, inverse, room, right = _split(plan, memory[c])
+        factor, _, room, right = _split(plan, memory[c])
         K, J_sigma = _couplings(plan, fixed[c], varying[c])
+        own = given[c]
         if transposed:
             for j in range(n):
-                put(right, place[j], get(given[c], j))
+                put(right, place[j], get(own, j))
             for k in range(rows):
-                put(room, k, get(given[c], n + k))
+                put(room, k, get(own, n + k))
         else:
-            _assemble(
-                plan, fixed[c], varying[c], given[c], memory[c], sigma, mu, reg, floor, measures
-            )
+            _assemble(plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, floor, measures)
             _factorise(plan, factor, 1e-3 * floor)
             _add_schur(plan, K, J_sigma, factor, z, sums[width * LANES :])
-        for e in range(len(singles) // 3):
-            k, value, at = singles[3 * e], get(fixed[c], singles[3 * e + 1]), singles[3 * e + 2]
-            put(right, at, get(right, at) + value * get(inverse, k) * get(room, k))
-        for e in range(len(long) // 2):
-            put(right, long[2 * e + 1], get(room, long[2 * e]))
+        _reduce(plan, fixed[c], memory[c])
         if width:
             for k in range(len(right) // LANES):
                 put(z, k, get(right, k))
@@ -247,68 +319,36 @@ def first_half(
 def second_half(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
     state: Array, change: Array, mu: float, transposed: bool, result: Array, leap: Array,
-    measures: Array,
+    measures: Array, errors: Array,
 ) -> None:  # fmt: skip
-    """Finish the solve, given the aggregates' `change`, and measure a Newton direction.
-
-    `leap` receives the state after a full step, mended as `system.mended` does.
-    """
-    n, p, rows, _ = _sizes(plan)
-    place, singles, long = _part(plan, P.PLACE), _part(plan, P.SINGLES), _part(plan, P.LONG)
+    """Finish the solve, given the aggregates' `change`. For Newton's direction, also advance."""
     inward = _part(plan, P.CONTRIBUTED if transposed else P.SHARED)
-    softness = len(_part(plan, P.ENTRIES)) // 3 + len(_part(plan, P.CONTRIBUTED)) // 2
     for c in range(start, stop):
-        factor, inverse, room, z = _split(plan, memory[c])
+        right = _split(plan, memory[c])[3]
         K, J_sigma = _couplings(plan, fixed[c], varying[c])
-        values, out, now = K if transposed else J_sigma, result[c], state[c]
+        values = K if transposed else J_sigma
         for e in range(len(inward) // 2):
             at = inward[2 * e]
-            put(z, at, get(z, at) - get(values, e) * change[inward[2 * e + 1]])
-        _substitute(plan, factor, z, transposed)
-        for j in range(n):
-            put(out, j, get(z, place[j]))
-        for e in range(len(long) // 2):
-            put(out, n + long[2 * e], get(z, long[2 * e + 1]))
-        for e in range(len(singles) // 3):
-            k, moved = (
-                singles[3 * e],
-                get(fixed[c], singles[3 * e + 1]) * get(z, singles[3 * e + 2]),
-            )
-            put(out, n + k, (moved - get(room, k)) * get(inverse, k))
-        if transposed:
-            continue
-        blocking, error, ahead = get(measures, 0), get(measures, 1), leap[c]
-        size, strain, poison = get(measures, 2), get(measures, 4), get(measures, 5)
-        for j in range(n):
-            size = larger_magnitude(size, get(out, j))
-            put(ahead, j, get(now, j) + get(out, j))
-            strain = larger_magnitude(strain, get(ahead, j))
-            poison = poison + 0.0 * get(out, j)
-        for k in range(rows):
-            w, dw = get(now, n + k), get(out, n + k)
-            strain = larger_magnitude(strain, get(fixed[c], softness + k) * (w + dw))
-            put(ahead, n + k, w + dw)
-            if k < p:
-                slack = get(now, n + rows + k)
-                ds = (mu - slack * dw) / w - slack
-                put(out, n + rows + k, ds)
-                blocking = larger(blocking, larger(-1.0 * ds * w, -1.0 * dw * slack) / (slack * w))
-                error = larger_magnitude(error, ds * dw)
-                lost, closes = (
-                    is_less((slack + ds) * (w + dw), KEPT * mu),
-                    is_less(ds * w, dw * slack),
-                )
-                opens = 1.0 - closes
-                grown = closes * larger(w + dw, KEPT * w) + opens * larger(slack + ds, KEPT * slack)
-                other, fine = mu / grown, 1.0 - lost
-                put(ahead, n + k, fine * (w + dw) + lost * (closes * grown + opens * other))
-                put(
-                    ahead,
-                    n + rows + k,
-                    fine * (slack + ds) + lost * (closes * other + opens * grown),
-                )
-        put(measures, 0, blocking)
-        put(measures, 1, error)
-        put(measures, 2, size)
-        put(measures, 4, strain)
-        put(measures, 5, poison)  # NaN if any direction is not finite
+            put(right, at, get(right, at) - get(values, e) * change[inward[2 * e + 1]])
+        _recover(plan, fixed[c], memory[c], transposed, result[c])
+        if not transposed:
+            errors[c - start] = _advance(plan, fixed[c], state[c], result[c], mu, leap[c], measures)
+
+
+@_entry
+def catch_up(
+    plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
+    state: Array, sigma: Array, mu: float, reg: float, floor: float,
+    result: Array, measures: Array, errors: Array,
+) -> None:  # fmt: skip
+    """Full steps in place, at fixed aggregates, for the followers whose last error was large."""
+    for c in range(start, stop):
+        own, error = state[c], errors[c - start]
+        for _ in range(_LOCAL_STEPS):
+            if not error > BEHIND * mu:
+                break
+            _assemble(plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, floor, measures)
+            _factorise(plan, _split(plan, memory[c])[0], 1e-3 * floor)
+            _reduce(plan, fixed[c], memory[c])
+            _recover(plan, fixed[c], memory[c], np.bool_(False), result[c])
+            error = _advance(plan, fixed[c], own, result[c], mu, own, measures)

@@ -48,7 +48,8 @@ def _load(result: Future[Any]) -> None:
         group = (types.u4[::1], table, table, table, types.i8, types.i8, table, vector, real)
         with event.install_listener("numba:compile", Announce()):
             compiled.first_half.compile((*group, real, real, flag, vector, vector, vector))
-            compiled.second_half.compile((*group, flag, table, table, vector))
+            compiled.second_half.compile((*group, flag, table, table, vector, vector))
+            compiled.catch_up.compile((*group, real, real, table, vector, vector))
         result.set_result(compiled)
     except BaseException as error:  # raised again in the thread that waits
         result.set_exception(error)

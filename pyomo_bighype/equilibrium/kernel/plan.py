@@ -14,6 +14,8 @@ import numpy as np
 from pyomo_bighype.game.arrays import Array
 
 LANES = 8
+MEASURES = 7
+BEHIND = 0.3  # times mu: the error at which a follower counts as lagging
 
 # NumPy integers, since Numba would compile a function again for each literal one.
 (

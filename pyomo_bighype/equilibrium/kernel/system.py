@@ -9,13 +9,14 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from pyomo_bighype.equilibrium.kernel import loading
 from pyomo_bighype.equilibrium.kernel.groups import Group, in_lanes
-from pyomo_bighype.equilibrium.kernel.plan import LANES, Plan
+from pyomo_bighype.equilibrium.kernel.plan import BEHIND, LANES, MEASURES, Plan
 from pyomo_bighype.equilibrium.system import Step, layout
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, from_entries
 from pyomo_bighype.game.game import Game
 
 _TASK_ENTRIES = 150_000  # a task holds at least this much of the factors, to be worth a thread
+_FEW_BEHIND = 0.5  # while more lag, the aggregates still move too much to be held fixed
 _MOST_TASKS = 16  # per group. The split does not depend on the threads, so neither does the answer
 
 
@@ -29,6 +30,7 @@ class _Task(NamedTuple):
     z: Array
     sums: Array
     measures: Array
+    errors: Array  # of the last step, by row of the tables
 
     def table(self, state: Array) -> Array:
         return state[self.span].reshape(len(self.arguments[1]), -1)
@@ -81,7 +83,7 @@ class KernelSystem:
         size = sum(table[2][3].size for table in tables)
         most = min(len(self._tasks), size // _TASK_ENTRIES)
         self._threads = max(1, min(watch.threads or loading.cores(), most))
-        self._result = _aligned(len(self._gather))
+        self._result, self._given, *self._leaps = (_aligned(len(self._gather)) for _ in range(4))
 
     def _split(
         self, group: Group, plan: Plan, tables: tuple[Array, ...], span: slice
@@ -98,7 +100,8 @@ class KernelSystem:
                 cells,
                 _aligned(plan.order * max(len(own), 1) * LANES),
                 _aligned(len(cells) * LANES),
-                _aligned(6 * LANES),
+                _aligned(MEASURES * LANES),
+                np.zeros(stop - start),
             )
             for start, stop in zip(ends, ends[1:])
         ]
@@ -116,19 +119,33 @@ class KernelSystem:
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         ranks, width = self._game.ranks, self._width
-        sums = self._first_half(state, ranks.sum(self._K @ state), mu, reg, False)
+        sigma = ranks.sum(self._K @ state)
+        sums = self._first_half(state, sigma, mu, reg, False)
         if width:
             schur = sums[width:].reshape(width, width) + np.eye(width)
             self._schur = dgetrf(schur)[:2]
-        leap = np.empty(len(state))
-        self._second_half(state, sums[:width], mu, False, leap)
-        parts = [task.measures for task in self._tasks] or [np.zeros(6 * LANES)]
-        measures = np.reshape(parts, (-1, 6, LANES)).max(axis=(0, 2))
+        leap = self._leaps[state is self._leaps[0]]
+        self._sigma_ahead = sigma + self._second_half(state, sums[:width], mu, False, leap)
+        parts = [task.measures for task in self._tasks] or [np.zeros(MEASURES * LANES)]
+        measures = np.reshape(parts, (-1, MEASURES, LANES)).max(axis=(0, 2))
         blocking, error, size, residual, strain = ranks.max(measures[:5] + measures[5]).tolist()
         return Step(self._result, blocking, error, size, residual, strain, leap)
 
+    def catch_up(self, state: Array, mu: float, reg: float) -> None:
+        errors = np.concatenate([task.errors for task in self._tasks] + [_NONE])
+        if not 0 < (errors > BEHIND * mu).sum() <= _FEW_BEHIND * len(errors):
+            return
+
+        def run(task: _Task) -> None:
+            self._kernel.catch_up(
+                *task.arguments, task.table(state), self._sigma_ahead[task.aggregates], mu, reg,
+                self.floor, task.table(self._result), task.measures, task.errors,
+            )  # fmt: skip
+
+        self._run(run)
+
     def solve_transposed(self, right: Array) -> Array:
-        given = np.zeros(len(self._gather))
+        given = self._given
         given[self._places] = right
         sums = self._first_half(given, np.zeros(self._width), 0.0, 0.0, True)
         self._second_half(given, sums[: self._width], 0.0, True, given)
@@ -151,16 +168,17 @@ class KernelSystem:
 
     def _second_half(
         self, state: Array, right: Array, mu: float, transposed: bool, leap: Array
-    ) -> None:
+    ) -> Array:
         change = dgetrs(*self._schur, right, int(transposed))[0] if self._width else _NONE
 
         def run(task: _Task) -> None:
             self._kernel.second_half(
                 *task.arguments, task.table(state), change[task.aggregates], mu, transposed,
-                task.table(self._result), task.table(leap), task.measures,
+                task.table(self._result), task.table(leap), task.measures, task.errors,
             )  # fmt: skip
 
         self._run(run)
+        return change
 
     def _run(self, run: Callable[[_Task], None]) -> None:
         def share(thread: int) -> None:
