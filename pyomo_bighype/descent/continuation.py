@@ -7,8 +7,7 @@ import numpy as np
 
 from pyomo_bighype.descent.finish import Finish
 from pyomo_bighype.descent.loop import Iterate, descend
-from pyomo_bighype.descent.pieces import Unbounded
-from pyomo_bighype.descent.record import Candidate, Record
+from pyomo_bighype.descent.record import Candidate, Record, Unbounded
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.smoothed import Smoothed
 from pyomo_bighype.descent.starts import Start

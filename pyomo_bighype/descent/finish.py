@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_bighype.descent.piece_steps import minimise
 from pyomo_bighype.descent.pieces import Piece, Pieces, Trial
 from pyomo_bighype.equilibrium.exact import on_active_set, on_bounds
 from pyomo_bighype.equilibrium.newton import Newton
@@ -30,9 +31,9 @@ class Finish:
         start, piece = self.pieces.trial(point), Piece.of(active)
         if not (self.pieces.is_dense or self._game.pseudo_gradient.is_affine_in_y):
             # Linear programs only creep along curved conditions, so these just break the ties.
-            trial = self.pieces.solve(start, piece, 4)
+            trial = minimise(self.pieces, start, piece, 4)
             return trial and self._clean(trial)
-        trial = self.pieces.solve(start, piece)
+        trial = minimise(self.pieces, start, piece)
         return trial and self._clean(self._walk(trial, active))
 
     def beyond(self, point: Point) -> Iterator[Point]:
@@ -43,7 +44,7 @@ class Finish:
             :_FAR_FLIPS
         ]:
             other = _flipped(active, row)
-            if (trial := self.pieces.solve(start, Piece.of(other))) is not None:
+            if (trial := minimise(self.pieces, start, Piece.of(other))) is not None:
                 trial = self._walk(trial, other)
                 if _better(trial, start):
                     yield self._clean(trial)
@@ -57,7 +58,7 @@ class Finish:
                 break
             visited.append(key)
             for neighbour in self._neighbours(trial, active):
-                found = self.pieces.solve(trial, Piece.of(neighbour))
+                found = minimise(self.pieces, trial, Piece.of(neighbour))
                 if found is not None and _better(found, trial):
                     trial, active = found, neighbour
                     break
@@ -75,7 +76,7 @@ class Finish:
             candidates += [active | kinks, active & ~kinks]
         elif kinks.any():
             # If nothing is gained even with the kinks' complementarity dropped, no piece gains.
-            relaxed = self.pieces.solve(trial, Piece(active & ~kinks, ~active & ~kinks), 3)
+            relaxed = minimise(self.pieces, trial, Piece(active & ~kinks, ~active & ~kinks), 3)
             if relaxed is None or _better(relaxed, trial):
                 if relaxed is not None:
                     wanted = self.pieces.point(relaxed).multipliers[:p] > relaxed.slacks

@@ -84,8 +84,9 @@ class Knapsacks:
         z = self._box.clip(z - last * normal / stiffness)
         missed = np.bincount(row, z * (a + 0.5 * q * z), count) - target
         if weights.min() < weights.max() and (np.abs(missed) > 1e-12 * size).any():
-            z = self(z, np.ones(len(z)))  # weights far apart cost digits; equal ones do not
+            again = self(z, np.ones(len(z)))  # weights far apart cost digits; equal ones do not
             self._multipliers = t
+            return again
         return z
 
 
@@ -183,11 +184,14 @@ class ConvexSet:
         self._values = values
         self._constraints = [
             NonlinearConstraint(
-                lambda z, part=part: values(z)[part], self._sides.lower[part], self._sides.upper[part],
+                lambda z, part=part: values(z)[part],
+                self._sides.lower[part],
+                self._sides.upper[part],
                 lambda z, part=part: slopes(z)[part],
             )
-            for part in (equal, ~equal) if part.any()
-        ]  # fmt: skip
+            for part in (equal, ~equal)
+            if part.any()
+        ]
 
     def _excess(self, z: Array) -> float:
         values = self._values(z)
@@ -202,10 +206,14 @@ class ConvexSet:
             if start is None:
                 continue
             z = minimize(
-                lambda z: (0.5 * weights @ (z - point) ** 2, weights * (z - point)), start, jac=True,
-                method="SLSQP", bounds=Bounds(*self._box), constraints=self._constraints,
+                lambda z: (0.5 * weights @ (z - point) ** 2, weights * (z - point)),
+                start,
+                jac=True,
+                method="SLSQP",
+                bounds=Bounds(*self._box),
+                constraints=self._constraints,
                 options={"ftol": 1e-15, "maxiter": 200},
-            ).x  # fmt: skip
+            ).x
             if self._excess(z) <= 1e-9:
                 self._last = z = self._box.clip(z)
                 return z

@@ -6,8 +6,7 @@ import numpy as np
 
 from pyomo_bighype.descent.learned import REMEDY, Learned, Parameters
 from pyomo_bighype.descent.loop import Iterate, descend
-from pyomo_bighype.descent.pieces import Unbounded
-from pyomo_bighype.descent.record import Candidate
+from pyomo_bighype.descent.record import Candidate, Unbounded
 from pyomo_bighype.descent.relaxed import Regime, Relaxed
 from pyomo_bighype.descent.search import Search
 from pyomo_bighype.descent.starts import spread_starts

@@ -11,6 +11,8 @@ from pyomo_bighype.game.arrays import Array, largest
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.scaling import Scaled
 
+_STEPS_TO_VERIFY = 100  # what an exact equilibrium and its check cost, in Newton steps
+
 
 class Ending(Enum):
     LOCAL_OPTIMUM = "local optimum"
@@ -22,6 +24,10 @@ class Ending(Enum):
     ITERATION_LIMIT = "iteration limit"
     INTERRUPTED = "interrupted"
     FAILED = "failed"
+
+
+class Unbounded(Exception):
+    """The leader's objective keeps improving as the point in `args[0]` runs away."""
 
 
 class Progress(NamedTuple):
@@ -56,6 +62,9 @@ class Record:
     def iterate(self, iterate: Iterate) -> None:
         self.latest, counts = iterate, self.watch.counts
         counts["outer steps"] += 1
+        if not self.candidates:
+            pace = self.watch.seconds["linear algebra"] / max(counts["newton steps"], 1)
+            self.watch.reserve = _STEPS_TO_VERIFY * pace
         inner = counts["newton steps"] + counts["ppg steps"]
         x, objective = (
             iterate.x * self.scaled.x_unit,
@@ -76,12 +85,18 @@ class Record:
                 self.rejection = found
                 return None
             candidate = Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
+        self.watch.reserve = 0.0
         twins = [c for c in self.candidates if _same(c, candidate)]
         others = [c for c in self.candidates if not _same(c, candidate)]
         kept = min([*twins, candidate], key=lambda c: c.objective + 1e-12 * (c is candidate))
         kept = kept._replace(converged=any(c.converged for c in (*twins, candidate)))
         self.candidates = sorted([*others, kept], key=lambda c: c.objective)
         return candidate
+
+    def optima(self) -> list[tuple[float, Point]]:
+        """The best point and the other local optima, with their objectives, in the user's units."""
+        kept = self.candidates[:1] + [c for c in self.candidates[1:] if c.converged]
+        return [(c.objective * self.scaled.objective_unit, self.scaled.up(c.point)) for c in kept]
 
 
 def _same(a: Candidate, b: Candidate) -> bool:

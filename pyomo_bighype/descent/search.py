@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_bighype.descent.multistart import Multistart
-from pyomo_bighype.descent.pieces import Unbounded
-from pyomo_bighype.descent.record import Ending, Progress, Record
+from pyomo_bighype.descent.record import Ending, Progress, Record, Unbounded
 from pyomo_bighype.descent.region import EmptyRegion, Region
 from pyomo_bighype.descent.starts import first_decision
 from pyomo_bighype.equilibrium.certificates import implied_bounds
@@ -18,6 +17,7 @@ from pyomo_bighype.equilibrium.units import in_units
 from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.checkpoints import checkpoints
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.monotonicity import is_monotone
 from pyomo_bighype.game.scaling import closer_units
@@ -53,24 +53,21 @@ def solve_game(
             "move. Use SolverFactory('bighype.mip'), or fix it."
         )
     with np.errstate(all="ignore"):
-        with watch("set-up"):
+        with watch("set-up"), checkpoints(watch.poll):
             scaled = in_units(game, given, watch)
             search = Search(Record(scaled, watch, observe), settings)
         outcome = search.run(given / scaled.x_unit)
-        for _ in range(3):
-            if not outcome.optima or outcome.ending is Ending.UNBOUNDED:
-                break
-            best = outcome.optima[0][1]
-            closer = closer_units(scaled, *scaled.down(best)[:2])
-            if closer is None:
+        for _ in range(3):  # an answer far below its units is checked, and sought, in closer ones
+            best = outcome.optima[0][1] if outcome.optima else None
+            if best is None or (closer := closer_units(scaled, *scaled.down(best)[:2])) is None:
                 break
             scaled, record = closer, Record(closer, watch, observe)
             for _, point in outcome.optima:
                 record.offer(scaled.down(point), outcome.ending is Ending.LOCAL_OPTIMUM)
-            search = Search(record, settings)
-            if outcome.ending is not Ending.LOCAL_OPTIMUM:  # no time is left, only the check
-                return search.outcome(outcome.ending, outcome.message)
-            outcome = search.run(best.x / scaled.x_unit)
+            if outcome.ending is not Ending.LOCAL_OPTIMUM:  # a limit leaves room for the check only
+                message = stopped_message(outcome.ending, bool(record.candidates))
+                return Outcome(outcome.ending, message, record.optima(), [])
+            outcome = Search(record, settings).run(best.x / scaled.x_unit)
         return outcome
 
 
@@ -88,9 +85,9 @@ class Search:
     def run(self, given: Array) -> Outcome:
         try:
             try:
-                with self.watch("cuts"):
+                with self.watch("cuts"), checkpoints(self.watch.poll):
                     self._add_implied_bounds()
-                with self.watch("set-up"):
+                with self.watch("set-up"), checkpoints(self.watch.poll):
                     x = self.region.project(first_decision(self.game, given))
                     require_convex(self.game, x, self.watch)
                 (self.settings.method or Search._descend)(self, x)
@@ -141,9 +138,7 @@ class Search:
             if is_monotone(self.game, self.game.stack(*best.point)) is False:
                 self.notes.append("The game is not monotone, so its equilibrium may not be unique.")
         if not best.converged:
-            message = (
-                "The leader was still improving at max_iterations. Its last point is verified."
-            )
+            message = stopped_message(Ending.ITERATION_LIMIT, True)
             return self.outcome(Ending.ITERATION_LIMIT, message)
         return self.outcome(
             Ending.LOCAL_OPTIMUM, "Found a local optimum, and verified the followers' reply."
@@ -151,7 +146,9 @@ class Search:
 
     def _stop(self, ending: Ending) -> Outcome:
         """Verify the last iterate if that is quick, and return the best point so far."""
-        self.watch.extend(_GRACE)
+        watch = self.watch
+        reserved = min(watch.reserve, max(watch.remaining, 0)) * (ending is Ending.TIME_LIMIT)
+        watch.extend(reserved + _GRACE)
         try:
             if (latest := self.record.latest) is not None:
                 near = latest.reply[-1] if self.settings.method is None else None
@@ -176,18 +173,18 @@ class Search:
         game, k = self.game, int(np.abs(np.r_[point.x, point.y]).argmax())
         name = game.names.x(k) if k < game.m else game.names.y(k - game.m)
         along = f"'{name}'" if np.abs(np.r_[point.x, point.y]).max() > 1e5 else "a dual_of"
-        return f"The leader's objective '{game.names.objective()}' improves without end along {along}. Bound it."
+        objective = game.names.objective()
+        return f"The leader's objective '{objective}' improves without end along {along}. Bound it."
 
     def outcome(self, ending: Ending, message: str) -> Outcome:
-        scaled, candidates = self.record.scaled, self.record.candidates
-        kept = candidates[:1] + [c for c in candidates[1:] if c.converged]
-        optima = [(c.objective * scaled.objective_unit, scaled.up(c.point)) for c in kept]
-        return Outcome(ending, message, optima, self.notes)
+        return Outcome(ending, message, self.record.optima(), self.notes)
 
 
 def stopped_message(ending: Ending, has_point: bool) -> str:
-    cause = (
-        "The time limit was reached" if ending is Ending.TIME_LIMIT else "The solve was interrupted"
-    )
+    cause = {
+        Ending.TIME_LIMIT: "The time limit ended",
+        Ending.ITERATION_LIMIT: "max_iterations ended",
+        Ending.INTERRUPTED: "An interrupt ended",
+    }[ending]
     kept = "Its best point is verified" if has_point else "No point was verified yet"
-    return f"{cause} during the leader's search. {kept}."
+    return f"{cause} the leader's search. {kept}."

@@ -71,7 +71,8 @@ class Smoothed:
     def __call__(self, x: Array, near: Iterate | None) -> Iterate | None:
         """None where a follower has no reply or a cost is undefined. That may add cuts."""
         self.newton.watch.counts["hypergradients"] += 1
-        value, gradient, replies = 0.0, np.zeros(len(x)), []
+        value, gradient = 0.0, np.zeros(len(x))
+        replies: list[Reply] = []
         for k, (factor, weight) in enumerate(self._blend):
             start = near.reply[k] if near else replies[-1] if replies else None
             reply = self.newton.solve(x, factor * self.mu, start, self.tolerance)

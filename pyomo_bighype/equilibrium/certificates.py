@@ -90,7 +90,7 @@ def _conflicts(game: Game, x: Array, watch: Watch, with_markets: bool) -> list[C
     used = np.flatnonzero(weights > 1e-12)
     combine = from_entries(weights[used], group[used], used, (count, len(group)))
     normals, levels, cuts = sp.csr_array(-combine @ slopes), combine @ constant, []
-    for i in np.flatnonzero(result.x[game.n :] > _VIOLATED):
+    for i in np.flatnonzero(result.x[game.n :] > _VIOLATED).tolist():
         members = combine.indices[combine.indptr[i] : combine.indptr[i + 1]]
         names = [
             game.names.row(k) if k >= 0 else game.names.cost(-1 - k)
@@ -124,7 +124,7 @@ def _rays(game: Game, v: Array, watch: Watch) -> list[Cut]:
     rays = from_entries(result.x, game.y_owner, np.arange(game.n), (game.N, game.n))
     normals, rates = sp.csr_array(-rays @ J[:, : game.m]), rays @ values
     levels, cuts = rates + normals @ v[: game.m], []
-    for i in np.flatnonzero(rates < -_VIOLATED):
+    for i in np.flatnonzero(rates < -_VIOLATED).tolist():
         name = game.names.y(int(np.argmax(np.abs(result.x) * (game.y_owner == i))))
         reason = f"follower '{game.names.follower(i)}' improves without end along '{name}'"
         cuts.append(_cut(normals, i, levels[i], True, reason))

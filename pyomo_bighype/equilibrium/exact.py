@@ -11,6 +11,7 @@ _LAST_MU = 1e-13
 _PIN = 1e-6  # slack / multiplier on an active row; its inverse is the row's stiffness
 _STIFF_PIN = 1e-9  # for derivatives, whose error is in proportion to the pin
 _ROUNDING = 1e-13
+_MANY_ROWS = 50_000
 
 
 def exact_equilibrium(newton: Newton, x: Array, start: Reply | None = None) -> Point | None:
@@ -45,7 +46,8 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     x, y, multipliers = point
     levels, p = game.levels(x), game.p
     best, least, stalls = point, np.inf, 0
-    for _ in range(40):
+    # Among very many rows a few always sit on their kink, and more steps would not settle them.
+    for _ in range(40 if game.ranks.sum(p) < _MANY_ROWS else 4):
         pulls = np.where(active, np.maximum(multipliers[:p], 1e-30), 1e-30)
         state = system.pack(y, np.r_[pulls, multipliers[p:]], np.where(active, _PIN * pulls, 1.0))
         if newton.linearise(x, state, levels) is None:

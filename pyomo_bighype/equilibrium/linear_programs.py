@@ -14,7 +14,7 @@ _QUICK_VARIABLES = 3000
 
 
 def linear_program(watch: Watch, cost: Array, **program: Any) -> Any:
-    """The result of `linprog`, at a vertex. HiGHS does not see Ctrl-C, so a large one runs aside."""
+    """The vertex that `linprog` finds. HiGHS does not see Ctrl-C, so a large one runs aside."""
     watch.poll()
     options = {**_EXACT, "time_limit": min(max(watch.remaining, 0.01), 1e9)}
     result: Future[Any] = Future()

@@ -23,6 +23,7 @@ class Watch:
     ) -> None:
         self.started = self._last = perf_counter()
         self.deadline = self.started + (math.inf if time_limit is None else time_limit)
+        self.reserve = 0.0  # `poll` raises this much earlier, to leave time for verification
         self.say = say  # writes one line of the log
         self.threads = threads  # None for all cores
         self.ranks = SERIAL  # the processes that stop together
@@ -43,13 +44,13 @@ class Watch:
 
         With several ranks it is their next exchange that raises, unless that is long in coming.
         """
-        if perf_counter() > self.deadline:
+        if perf_counter() > self.deadline - self.reserve:
             self.ranks.stop(OutOfTime())
         self.ranks.poll()
 
     def extend(self, seconds: float) -> None:
         """Set the deadline this far from now."""
-        self.deadline = perf_counter() + seconds
+        self.deadline, self.reserve = perf_counter() + seconds, 0.0
 
     def __call__(self, phase: str) -> "Watch":
         self._book()

@@ -13,6 +13,7 @@ from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
 from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.game.checkpoints import checkpoint, checkpoints
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
 from pyomo_bighype.modeling.shared import SharedValue
@@ -24,13 +25,13 @@ def read_model(
 ) -> Problem:
     """The game that a model states. The model is not changed.
 
-    `poll` is called once for each follower, and may raise to give up.
+    `poll` is called often, and may raise to give up.
     """
-    with reading:
+    with reading, checkpoints(poll):
         players = Players(model)
         if not players.followers:
             raise no_follower(model)
-        return Assembly(Reader(players, need_objective, poll)).problem()
+        return Assembly(Reader(players, need_objective)).problem()
 
 
 def no_follower(model: Any) -> BilevelError:
@@ -83,6 +84,8 @@ class Assembly:
             if owner < LEADER or thing.__class__ is SharedValue:
                 ranges.append(self.reader.bounds.get(atom, (0.0, 0.0)))
                 continue
+            if not atom % 4096:
+                checkpoint()
             ranges.append(bounds(thing))
             domain = id(thing.domain)
             if domain not in continuous:

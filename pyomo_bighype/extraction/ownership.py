@@ -8,6 +8,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.modeling.duals import Multipliers
 from pyomo_bighype.modeling.players import FollowerData, LeaderData
 from pyomo_bighype.modeling.shared import SharedConstraint
@@ -117,6 +118,7 @@ class Players:
             if id(block) in self._seen:  # reached again through a Reference
                 return
             self._seen.add(id(block))
+            checkpoint()
             player = Player(block)
             self.followers.append(player)
         self._scan(block, player, outside, declared or is_leader)

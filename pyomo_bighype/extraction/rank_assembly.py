@@ -16,6 +16,7 @@ from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.rank_reader import RankReader
 from pyomo_bighype.extraction.totals import Totals
 from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.game.checkpoints import checkpoints
 from pyomo_bighype.game.ranks import Ranks
 from pyomo_bighype.process import reading
 
@@ -28,11 +29,11 @@ def read_part(
     """`read_model` for the followers of this rank. All ranks call it together."""
     if ranks.size == 1:
         return read_model(model, need_objective, poll)
-    with reading:
+    with reading, checkpoints(poll):
         players = Players(model)
         if not ranks.sum(len(players.followers)):
             raise no_follower(model)
-        problem = _RankAssembly(RankReader(players, need_objective, poll, ranks)).problem()
+        problem = _RankAssembly(RankReader(players, need_objective, ranks)).problem()
         require_same_leader(problem)
     return problem
 

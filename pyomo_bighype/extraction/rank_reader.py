@@ -1,6 +1,6 @@
 """Reads one rank's model, in which only an `Aggregate` reaches the followers of other ranks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -112,9 +112,7 @@ class RankReader(Reader):
     atoms: RankAtoms
     walker: RankWalker
 
-    def __init__(
-        self, players: Players, need_objective: bool, poll: Callable[[], None], ranks: Ranks
-    ) -> None:
+    def __init__(self, players: Players, need_objective: bool, ranks: Ranks) -> None:
         self.ranks = ranks
         self.notes: list[str] = []
         aggregates = sorted(_aggregates(players.model), key=lambda node: node.name)
@@ -123,7 +121,7 @@ class RankReader(Reader):
         walker = RankWalker(RankAtoms(players), aggregates)
         self._check_constants(aggregates, walker, len(players.followers))
         walker.begin(ranks.sum(np.array(walker.constants, dtype=float)).tolist())
-        super().__init__(players, need_objective, poll, walker)
+        super().__init__(players, need_objective, walker)
 
     def _check_constants(self, aggregates: list[Any], walker: RankWalker, followers: int) -> None:
         """Each rank's constant is summed. One that is the same on all may be meant just once."""

@@ -1,7 +1,7 @@
 """Reads each player's objective and constraints into forms, and refuses what has no place."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -12,6 +12,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
 from pyomo_bighype.extraction.expressions import Form, Table, Walker
 from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.shared import SharedValue
 
@@ -61,7 +62,7 @@ class Reader:
     """A model's functions and rows over atoms, with every objective minimised."""
 
     def __init__(
-        self, players: Players, need_objective: bool, poll: Callable[[], None],
+        self, players: Players, need_objective: bool,
         walker: Walker | None = None,
     ) -> None:  # fmt: skip
         self.players = players
@@ -76,7 +77,6 @@ class Reader:
         self.sense = 1.0
 
         for i in range(len(players.followers)):
-            poll()
             self._read_follower(i)
         if players.leader.objectives or need_objective:
             objective = players.leader.objective()
@@ -99,6 +99,7 @@ class Reader:
         cost.linear = self.atoms.lift(cost.linear, own_too=False)
         self.costs.append(cost, objective)
         owner, allowed = self.atoms.owner.__getitem__, {i, LEADER}
+        checkpoint()
         for constraint in player.constraints:
             lower, form, upper = self._bounded(constraint)
             if form.terms:

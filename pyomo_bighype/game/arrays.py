@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from pyomo_bighype.game.checkpoints import checkpoint
+
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = sp.csr_array
 
@@ -20,12 +22,14 @@ def compact(matrix: Sparse) -> Any:
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
     """A sparse matrix from its entries. Repeated positions add up."""
+    checkpoint()  # every phase of a set-up builds matrices
     index = (np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64))
     return sp.csr_array((np.asarray(values, dtype=float), index), shape=shape)
 
 
 def entry_rows(matrix: Sparse) -> Array:
     """The row of each stored entry."""
+    checkpoint()
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from pyomo_bighype.game.arrays import Array
 
+_BLOCK = 8192  # occurrences at a time, which stay in the processor's cache
+
 
 @cache
 def _operations() -> dict[int, Callable[..., Any]]:
@@ -38,33 +40,29 @@ def vectorised(
     import casadi
 
     sources, targets = ([a.reshape(count, -1).T for a in arrays] for arrays in (inputs, outputs))
-    operations, registers = _operations(), [np.float64(0)] * function.sz_w()
-    steps: list[tuple[Any, Any, list[int]]] = []  # what to call, where it goes, on which registers
-    for k in range(function.n_instructions()):
-        code, read = function.instruction_id(k), function.instruction_input(k)
-        written = function.instruction_output(k)
-        if code == casadi.OP_OUTPUT:
-            steps.append((None, targets[written[0]][written[1]], read))
-        elif code in (casadi.OP_INPUT, casadi.OP_CONST):
-            is_input = code == casadi.OP_INPUT
-            value = (
-                sources[read[0]][read[1]]
-                if is_input
-                else np.float64(function.instruction_constant(k))
-            )
-            steps.append((lambda value=value: value, written[0], []))
-        elif code in operations:
-            steps.append((operations[code], written[0], read))
-        else:
-            return None
+    operations, numbers = _operations(), range(function.n_instructions())
+    tape = [
+        (function.instruction_id(k), function.instruction_input(k), function.instruction_output(k))
+        for k in numbers
+    ]
+    constants = [np.float64(function.instruction_constant(k)) for k in numbers]
+    load, store, constant = casadi.OP_INPUT, casadi.OP_OUTPUT, casadi.OP_CONST
+    if not {code for code, _, _ in tape} <= {load, store, constant, *operations}:
+        return None
 
     def run() -> None:
-        work: list[Any] = registers.copy()
+        work: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for call, target, read in steps:
-                if call is None:
-                    target[:] = work[read[0]]
-                else:
-                    work[target] = call(*[work[i] for i in read])
+            for start in range(0, count, _BLOCK):
+                block = slice(start, start + _BLOCK)
+                for (code, read, written), number in zip(tape, constants):
+                    if code == store:
+                        targets[written[0]][written[1], block] = work[read[0]]
+                    elif code == load:
+                        work[written[0]] = sources[read[0]][read[1], block]
+                    elif code == constant:
+                        work[written[0]] = number
+                    else:
+                        work[written[0]] = operations[code](*[work[i] for i in read])
 
     return run

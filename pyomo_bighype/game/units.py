@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.game.arrays import Array, Sparse, compact, entry_rows, from_entries
+from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.game.game import Game
 
 # How much each kind of row counts. Bounds count little, since they are often loose.
@@ -52,7 +53,7 @@ def variable_units(game: Game, v: Array | None, sizes: Array | None = None) -> t
         hessian = from_entries(*game.objective.hessian(v, np.ones(1)), (game.width, game.width))
         gradient = game.objective.gradient(v, np.ones(1))
         rows.append(_tangent(hessian, gradient, v, _OBJECTIVE * share))
-    units = np.exp(_fit(game, rows))[: sigma.start]
+    units = np.exp(_fit(game, rows, 1 if v is None else 3))[: sigma.start]
 
     # A variable is no larger than its bounds allow, and no smaller than they force.
     lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]
@@ -90,7 +91,7 @@ def _tangent(slopes: Sparse, values: Array, v: Array, weight: float) -> _Rows:
     return _Rows(slopes, np.where(np.abs(constant) > rounding, constant, 0.0), weight)
 
 
-def _fit(game: Game, parts: list[_Rows]) -> Array:
+def _fit(game: Game, parts: list[_Rows], passes: int) -> Array:
     """The logarithms of the units, by iteratively reweighted least squares."""
     width, start = game.width, 0
     pieces = []
@@ -105,12 +106,14 @@ def _fit(game: Game, parts: list[_Rows]) -> Array:
     rows, columns, logs, weights = map(np.concatenate, zip(*pieces))
 
     units, trust = np.zeros(width + 1), weights
-    for _ in range(3):
+    for left in reversed(range(passes)):
         totals = np.maximum(np.bincount(rows, trust, start), 1e-300)
         misfit = logs - (np.bincount(rows, trust * logs, start) / totals)[rows]
         incidence = from_entries(trust, rows, columns, (start, width + 1))[:, :width]
         right = -np.bincount(columns, trust * misfit, width + 1)[:width]
         units[:width] = _normal_equations(game, incidence, totals, right, units[:width])
+        if not left:
+            break
         misfit = logs + units[columns]
         misfit = np.abs(misfit - (np.bincount(rows, trust * misfit, start) / totals)[rows])
         if not game.ranks.max(int(misfit.max(initial=0) > 2 * _OUTLIER)):
@@ -169,6 +172,7 @@ def _normal_equations(
     direction, previous = np.zeros(game.width), 1.0
     size = ranks.sum(float(once.sum()))
     for _ in range(40 if size > 1000 else 200):
+        checkpoint()
         scaled = residual / diagonal
         product = ranks.sum(float(residual @ (once * scaled)))
         if product <= (1e-4 * size if size > 1000 else 1e-14):

@@ -72,7 +72,7 @@ class Attempt:
         can hide a better point or a violated constraint.
         """
         point, search = self.point, self.search
-        closer = self.ending in _CLAIMS and closer_units(self.scaled, point)
+        closer = self.ending in _CLAIMS and capped_units(self.scaled, point)
         if not closer:
             return self
         is_valid = point is None or fault(closer.game, closer.down(point)) is None
@@ -121,7 +121,7 @@ class Attempt:
         return attempt.run()
 
 
-def closer_units(scaled: Scaled, point: Point | None) -> Scaled | None:
+def capped_units(scaled: Scaled, point: Point | None) -> Scaled | None:
     """Units about as large as the point, or None if they are already. A zero counts as one."""
     game, m = scaled.original, scaled.original.m
     lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from pyomo_bighype.descent.finish import Finish
+from pyomo_bighype.descent.piece_steps import minimise
 from pyomo_bighype.descent.pieces import Piece, Pieces
 from pyomo_bighype.equilibrium.exact import exact_equilibrium, on_active_set, on_bounds
 from pyomo_bighype.equilibrium.newton import Newton
@@ -54,7 +55,7 @@ class Cleaner:
     def on_piece(self, point: Point, active: Array) -> Point | None:
         """The best point nearby on the active set, with x free to move."""
         pieces = Pieces(self._with_integers_fixed(point.x), self._watch)
-        trial = pieces.solve(pieces.trial(point), Piece.of(active))
+        trial = minimise(pieces, pieces.trial(point), Piece.of(active))
         if trial is None:
             return None
         point = pieces.point(trial)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bighype.descent.pieces import Unbounded
-from pyomo_bighype.descent.record import Ending
+from pyomo_bighype.descent.record import Ending, Unbounded
 from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.arrays import largest

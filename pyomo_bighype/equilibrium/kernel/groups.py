@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_bighype.equilibrium.kernel.plan import LANES, Block
 from pyomo_bighype.equilibrium.system import layout
 from pyomo_bighype.game.arrays import Array, entry_rows
+from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.game.game import Game
 
 
@@ -53,11 +54,13 @@ def find_groups(game: Game) -> list[Group]:
     ]
     tables = []
     for index, owner, rows, columns in items:
+        checkpoint()
         order = np.argsort(owner, kind="stable")
         starts = np.searchsorted(owner[order], everyone).tolist()
         tables.append((index[order], np.c_[rows, columns][order].astype(np.int32), starts))
     members: dict[tuple[bytes, ...], list[int]] = {}
     for i in range(game.N):
+        checkpoint()
         key = tuple([pattern[starts[i] : starts[i + 1]].tobytes() for _, pattern, starts in tables])
         members.setdefault(key, []).append(i)
     arrays = [(index, pattern, np.array(starts)) for index, pattern, starts in tables]

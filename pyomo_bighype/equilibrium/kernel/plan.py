@@ -121,7 +121,8 @@ def _eliminate(n: int, order: int, rows: Array, columns: Array) -> tuple[Array, 
             neighbours[j].add(i)
     queue = [(len(neighbours[k]), k) for k in range(order) if k < n or not neighbours[k]]
     heapq.heapify(queue)
-    place, sequence = np.full(order, -1), []
+    place = np.full(order, -1)
+    sequence: list[int] = []
     while queue:
         degree, k = heapq.heappop(queue)
         if place[k] >= 0 or degree != len(neighbours[k]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import wait
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,8 @@ class KernelSystem:
         for group, _ in groups:
             slacks = n + rows + group.rows[: group.block.p]
             states.append(in_lanes(np.vstack([group.y, n + group.rows, slacks])))
-            varying = [group.own, group.shared, entries + group.y, entries + n + group.rows]
-            sources.append(in_lanes(np.vstack(varying)))
+            kinds_of_data = [group.own, group.shared, entries + group.y, entries + n + group.rows]
+            sources.append(in_lanes(np.vstack(kinds_of_data)))
         self._gather, self._sources = _flat(states), _flat(sources)
         self._varying = _aligned(len(self._sources))
         places = np.empty(n + rows + game.p, dtype=np.int64)
@@ -103,7 +104,7 @@ class KernelSystem:
                 _aligned(MEASURES * LANES),
                 np.zeros(stop - start),
             )
-            for start, stop in zip(ends, ends[1:])
+            for start, stop in pairwise(ends)
         ]
 
     def pack(self, y: Array, multipliers: Array, slacks: Array) -> Array:

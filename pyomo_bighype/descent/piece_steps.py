@@ -1,0 +1,180 @@
+"""Minimises over a piece by sequential quadratic programs, or linear ones if it is large."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.descent import qp
+from pyomo_bighype.descent.pieces import PENALTY, Model, Piece, Pieces, Trial
+from pyomo_bighype.descent.record import Unbounded
+from pyomo_bighype.equilibrium.linear_programs import linear_program
+from pyomo_bighype.game.arrays import Array, largest
+
+_RUNAWAY = 1e11
+
+
+def minimise(pieces: Pieces, trial: Trial, piece: Piece, limit: int = 60) -> Trial | None:
+    """A local minimum of `score` on the piece, or None if the piece seems empty."""
+    steps = (QuadraticSteps if pieces.is_dense else LinearSteps)(pieces, piece)
+    weight, violation = 10.0, pieces.violation(trial, piece)
+    for _ in range(limit if pieces.is_dense else min(limit, 12)):
+        pieces.watch.poll()
+        model = pieces.model(trial)
+        step = steps.propose(trial, model)
+        if step is None:
+            break
+        expected_excess = (trial.constraints + model.constraints @ step).max(initial=0.0)
+        gain = PENALTY * (trial.excess - expected_excess) - float(model.gradient @ step)
+        is_inside = violation <= 1e-11 * (1 + largest(trial.z))
+        if is_inside and gain <= steps.negligible(trial):
+            break
+        weight = max(weight, 2 * steps.price, 0.0 if is_inside else -3 * gain / violation)
+        merit, gain = trial.score + weight * violation, gain + weight * violation
+        reached = pieces.evaluate(trial.z + step)
+        achieved = merit - reached.score - weight * pieces.violation(reached, piece)
+        if not pieces.is_linear and achieved < 0.5 * gain and np.isfinite(achieved):
+            # The functions' curvature may hide a good step: correct for it once.
+            bent = trial._replace(
+                equations=reached.equations - model.equations @ step,
+                constraints=reached.constraints - model.constraints @ step,
+            )
+            if (corrected := steps.propose(bent, model)) is not None:
+                reached = pieces.evaluate(trial.z + corrected)
+                achieved = merit - reached.score - weight * pieces.violation(reached, piece)
+        enters = pieces.is_linear and not is_inside and np.isfinite(achieved)
+        if achieved > 0.01 * gain or enters:
+            trial, violation = reached, pieces.violation(reached, piece)
+            if (
+                largest(trial.v) > _RUNAWAY
+                and achieved > 1e-6
+                and _runs_away(trial, piece, violation)
+            ):
+                raise Unbounded(pieces.point(trial))
+        if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
+            break
+    return trial if violation <= 1e-6 * (1 + 1e-3 * largest(trial.z)) else None
+
+
+def _runs_away(trial: Trial, piece: Piece, violation: float) -> bool:
+    is_real = bool((piece.tight | piece.unused).all())
+    return is_real and max(violation, trial.excess) <= 1e-12 * largest(trial.z)
+
+
+class QuadraticSteps:
+    """Newton steps with exact Hessians, damped in Levenberg's way."""
+
+    def __init__(self, pieces: Pieces, piece: Piece) -> None:
+        self._pieces, self._piece = pieces, piece
+        self._damping, self.price = 1e-4, 0.0
+        self._subspace: tuple[Any, qp.Subspace] | None = None
+        game = pieces.game
+        self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
+
+    def negligible(self, trial: Trial) -> float:
+        return 1e-17 + 1e-13 * abs(trial.objective)
+
+    def propose(self, trial: Trial, model: Model) -> Array | None:
+        pieces, (tight, _) = self._pieces, self._piece
+        lower, upper = pieces.bounds(trial, self._piece)
+        size, fixed = len(lower), lower == upper
+        below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+        hessian = self._hessian(trial)
+        if not np.isfinite(model.equations.sum() + model.constraints.sum() + model.gradient.sum()):
+            return None
+        # The last unknown is the elastic slack of the leader's constraints.
+        eye, A = np.eye(size + 1), np.c_[pieces.A, np.zeros(len(tight))]
+        if self._subspace is None or self._subspace[0] is not model.equations:
+            rows = np.vstack(
+                (np.c_[model.equations, np.zeros(len(trial.equations))], A[tight], eye[:-1][fixed])
+            )
+            self._subspace = model.equations, qp.Subspace(rows)
+        subspace = self._subspace[1]
+        equal_to = np.concatenate((-trial.equations, trial.slacks[tight], upper[fixed]))
+        elastic = np.c_[model.constraints, -np.ones(len(trial.constraints))]
+        rows = np.vstack((elastic, A[~tight], eye[:-1][above], -eye[:-1][below], -eye[-1]))
+        levels = np.concatenate(
+            (-trial.constraints, trial.slacks[~tight], upper[above], -lower[below], [0.0])
+        )
+        least = self._damping * max(largest(model.gradient), 1e-6) / (1 + largest(trial.z))
+        if trial.excess > 1e-9:
+            least = max(least, self._damping)
+        full, gradient = np.zeros((size + 1, size + 1)), np.r_[model.gradient, PENALTY]
+        full[:-1, :-1], full[-1, -1] = hessian, PENALTY / max(1.0, 100 * trial.excess)
+        found = qp.minimise(full, gradient, subspace, equal_to, rows, levels, least)
+        if found is None:
+            return None
+        if not pieces.is_linear:
+            pulls = -(gradient + full @ found.point + found.multipliers @ rows) @ subspace.inverse
+            self._on_equations = pulls[: pieces.game.n]
+            self._on_constraints = found.multipliers[: len(elastic)] @ pieces.sides
+            self.price = float(np.abs(self._on_equations).sum())
+        return found.point[:-1]
+
+    def _hessian(self, trial: Trial) -> Array:
+        pieces, game = self._pieces, self._pieces.game
+        parts = [game.objective.hessian(trial.v, np.ones(1))]
+        if not pieces.is_linear:
+            parts.append(game.constraints.hessian(trial.v, self._on_constraints))
+            parts.append(game.pseudo_gradient.hessian(trial.v, self._on_equations))
+        values, rows, columns = map(np.concatenate, zip(*parts))
+        in_v = pieces.matrix(
+            np.where(np.isfinite(values), values, 0.0), rows, columns, (game.width,) * 2
+        )
+        return pieces.to_v.T @ in_v @ pieces.to_v
+
+    def adapt(self, ratio: float, step: Array) -> bool:
+        if ratio > 0.4:
+            self._damping = max(self._damping / 30, 1e-7)
+        elif ratio < 0.1:
+            self._damping = max(30 * self._damping, 1e-2)
+        return self._damping < 1e12
+
+
+class LinearSteps:
+    """Steps of HiGHS within a trust region. They reach a vertex at once."""
+
+    def __init__(self, pieces: Pieces, piece: Piece) -> None:
+        self._pieces, self._piece = pieces, piece
+        self._radius, self.price = 10.0, 0.0
+
+    def negligible(self, trial: Trial) -> float:
+        return 1e-11 + 1e-8 * abs(trial.objective)
+
+    def propose(self, trial: Trial, model: Model) -> Array | None:
+        pieces, (tight, _), watch = self._pieces, self._piece, self._pieces.watch
+        lower, upper = pieces.bounds(trial, self._piece)
+        primal = slice(0, pieces.game.parts[1].stop)
+        lower[primal], upper[primal] = (
+            np.maximum(lower[primal], -self._radius),
+            np.minimum(upper[primal], self._radius),
+        )
+        equal = sp.vstack([model.equations, pieces.A[tight]], format="csr")
+        equal.resize((equal.shape[0], len(lower) + 1))
+        give = sp.csr_array(-np.ones((len(trial.constraints), 1)))
+        if not np.isfinite(equal.data.sum() + model.constraints.sum() + model.gradient.sum()):
+            return None
+        size = max(largest(model.gradient), 1e-12)  # HiGHS's tolerances are absolute
+        result = linear_program(
+            watch,
+            np.r_[model.gradient, PENALTY] / size,
+            A_ub=sp.block_array([[model.constraints, give], [pieces.A[~tight], None]]),
+            b_ub=np.r_[-trial.constraints, trial.slacks[~tight]],
+            A_eq=equal,
+            b_eq=np.r_[-trial.equations, trial.slacks[tight]],
+            bounds=np.c_[
+                np.r_[np.maximum(lower, -1e6), 0.0], np.r_[np.minimum(upper, 1e6), np.inf]
+            ],
+        )
+        if result.status != 0:
+            return None
+        self.price = size * float(np.abs(result.eqlin.marginals[: pieces.game.n]).sum())
+        return result.x[:-1]
+
+    def adapt(self, ratio: float, step: Array) -> bool:
+        reach = largest(step[: self._pieces.game.parts[1].stop])
+        if ratio < 0.1:
+            self._radius = 0.1 * reach
+        elif ratio > 0.7:
+            self._radius = max(self._radius, 30 * reach)
+        return self._radius > 1e-9
