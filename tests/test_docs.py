@@ -1,6 +1,7 @@
 """Every example in the README and the manual runs, and prints what its comments say."""
 
 import os
+import runpy
 import subprocess
 import sys
 
@@ -38,3 +39,8 @@ def test_the_readme_opens_with_a_short_example():
     first = examples(ROOT / "README.md")[0].strip()
     assert len(first.splitlines()) < 30
     assert promised(first)
+
+
+def test_the_options_page_is_current():
+    writer = runpy.run_path(str(ROOT / "docs" / "options_page.py"))
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"]()

@@ -316,3 +316,30 @@ def test_what_needs_quadratic_memory_is_refused():
     m.cost = pyo.Objective(expr=m.x[0] ** 2)
     with pytest.raises(bh.BilevelError, match="quadratic in the model"):
         solve(m)
+
+
+def test_many_allocations_beyond_a_closed_form_projection():
+    """Each follower needs 2 units over 4 hours. Alike as they are, all get one half in each."""
+    m = pyo.ConcreteModel()
+    m.f = bh.Follower(range(45))
+    for f in m.f.values():
+        f.y = pyo.Var(range(4), bounds=(0, 3))
+        f.need = pyo.Constraint(expr=sum(f.y.values()) >= 2)
+        f.cost = pyo.Objective(expr=sum((t + 1 + y) * y for t, y in f.y.items()))
+    m.feeder = bh.SharedConstraint(range(4), rule=lambda m, t: sum(m.f[:].y[t]) <= 30)
+    m.cost = pyo.Objective(expr=sum(y**2 for f in m.f.values() for y in f.y.values()))
+    assert optimum(m) == pytest.approx(45, rel=1e-4)
+
+
+def test_a_game_with_one_optimum_lists_one():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, None))
+    m.f = bh.Follower(range(200))
+    for f in m.f.values():
+        f.y = pyo.Var(bounds=(0, None))
+    m.margin = pyo.Expression(expr=90 - m.x - sum(f.y for f in m.f.values()))
+    for f in m.f.values():
+        f.cost = pyo.Objective(expr=-m.margin * f.y)
+    m.cost = pyo.Objective(expr=-m.margin * m.x)
+    optima = solve(m, starts=2).extra_info.local_optima
+    assert [found.objective for found in optima] == pytest.approx([-(45**2) / 201])

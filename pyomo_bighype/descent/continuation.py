@@ -135,8 +135,13 @@ class Continuation:
             self._converge(run)
             found = self._settle(run)
             if run.converged and traits.has_finish:
-                found = self._finish_from(run.current) or found
-        return found
+                if found is not None:  # it is the answer if a limit cuts the finish short
+                    self._record.keep(found._replace(converged=False))
+                finished = self._finish_from(run.current)
+                found = min(
+                    filter(None, (finished, found)), key=lambda c: c.objective, default=None
+                )
+        return found and self._record.keep(found)
 
     def _keep_clear(self, mu: float) -> None:
         if not self.traits.is_small:
@@ -171,14 +176,14 @@ class Continuation:
                 run.current = descend(start, Restoration(function), lambda _: None, 200).last
 
     def _settle(self, run: Run) -> Candidate | None:
-        """Offer the exact equilibrium at the run's decision."""
+        """The verified exact equilibrium at the run's decision."""
         assert run.current is not None
         with self._newton.watch("finish"):
             point = exact_equilibrium(self._newton, run.current.x, run.current.reply[-1])
         runs_away = largest(run.current.x) > FAR and run.current.objective < -1e3
         if point is not None and runs_away and not self.traits.is_small:
             raise Unbounded(point)
-        return self._record.offer(point, run.converged)
+        return self._record.check(point, run.converged)
 
     def _finish_from(self, current: Iterate) -> Candidate | None:
         with self._newton.watch("finish"):
@@ -191,4 +196,4 @@ class Continuation:
     def _land(self, reply: Reply) -> Candidate | None:
         multipliers = reply.state[self._newton.system.multiplier_places]
         point = Point(reply.x, reply.v[self._game.parts[1]], multipliers)
-        return self._record.offer(self.finish(point, active_rows(self._newton, reply)))
+        return self._record.check(self.finish(point, active_rows(self._newton, reply)))

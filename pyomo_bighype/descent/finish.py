@@ -17,13 +17,13 @@ from pyomo_bighype.game.arrays import Array, largest
 from pyomo_bighype.game.game import Point
 
 _ZERO = 1e-8
-_SINGLE_FLIPS, _FAR_FLIPS = 16, 16
 
 
 class Finish:
     def __init__(self, newton: Newton) -> None:
         self._newton, self._game = newton, newton.game
         self.pieces = Pieces(newton.game, newton.watch)
+        self._flips = 16 if self.pieces.is_tiny else 3  # rows to try one at a time
         self._walked: dict[bytes, Trial] = {}
 
     def __call__(self, point: Point, active: Array) -> Point | None:
@@ -41,7 +41,7 @@ class Finish:
         start = self.pieces.trial(point)
         active = start.slacks < np.maximum(point.multipliers[: self._game.p], _ZERO)
         for row in np.argsort(np.abs(start.slacks) + point.multipliers[: self._game.p])[
-            :_FAR_FLIPS
+            : self._flips
         ]:
             other = _flipped(active, row)
             if (trial := minimise(self.pieces, start, Piece.of(other))) is not None:
@@ -82,7 +82,7 @@ class Finish:
                     wanted = self.pieces.point(relaxed).multipliers[:p] > relaxed.slacks
                     candidates.append(np.where(kinks, wanted, active))
                 candidates += [active | kinks, active & ~kinks]
-                candidates += [_flipped(active, k) for k in np.flatnonzero(kinks)[:_SINGLE_FLIPS]]
+                candidates += [_flipped(active, k) for k in np.flatnonzero(kinks)[: self._flips]]
         seen = {active.tobytes()}
         for candidate in candidates:
             if candidate.tobytes() not in seen:

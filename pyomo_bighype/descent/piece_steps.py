@@ -12,6 +12,7 @@ from pyomo_bighype.equilibrium.linear_programs import linear_program
 from pyomo_bighype.game.arrays import Array, largest
 
 _RUNAWAY = 1e11
+_ACCEPTED = 0.01  # of the gain that a step promised
 
 
 def minimise(pieces: Pieces, trial: Trial, piece: Piece, limit: int = 60) -> Trial | None:
@@ -25,9 +26,11 @@ def minimise(pieces: Pieces, trial: Trial, piece: Piece, limit: int = 60) -> Tri
         if step is None:
             break
         expected_excess = (trial.constraints + model.constraints @ step).max(initial=0.0)
+        expected_excess *= expected_excess > 1e-11
         gain = PENALTY * (trial.excess - expected_excess) - float(model.gradient @ step)
         is_inside = violation <= 1e-11 * (1 + largest(trial.z))
-        if is_inside and gain <= steps.negligible(trial):
+        is_still = largest(step) <= 1e-11 * (1 + largest(trial.z))
+        if is_inside and (is_still or gain <= steps.negligible(trial)):
             break
         weight = max(weight, 2 * steps.price, 0.0 if is_inside else -3 * gain / violation)
         merit, gain = trial.score + weight * violation, gain + weight * violation
@@ -43,7 +46,7 @@ def minimise(pieces: Pieces, trial: Trial, piece: Piece, limit: int = 60) -> Tri
                 reached = pieces.evaluate(trial.z + corrected)
                 achieved = merit - reached.score - weight * pieces.violation(reached, piece)
         enters = pieces.is_linear and not is_inside and np.isfinite(achieved)
-        if achieved > 0.01 * gain or enters:
+        if achieved > _ACCEPTED * gain or enters:
             trial, violation = reached, pieces.violation(reached, piece)
             if (
                 largest(trial.v) > _RUNAWAY
@@ -70,6 +73,7 @@ class QuadraticSteps:
         self._subspace: tuple[Any, qp.Subspace] | None = None
         game = pieces.game
         self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
+        self._proposed = self._on_equations, self._on_constraints
 
     def negligible(self, trial: Trial) -> float:
         return 1e-17 + 1e-13 * abs(trial.objective)
@@ -106,9 +110,9 @@ class QuadraticSteps:
             return None
         if not pieces.is_linear:
             pulls = -(gradient + full @ found.point + found.multipliers @ rows) @ subspace.inverse
-            self._on_equations = pulls[: pieces.game.n]
-            self._on_constraints = found.multipliers[: len(elastic)] @ pieces.sides
-            self.price = float(np.abs(self._on_equations).sum())
+            on_constraints = found.multipliers[: len(elastic)] @ pieces.sides
+            self._proposed = pulls[: pieces.game.n], on_constraints
+            self.price = float(np.abs(self._proposed[0]).sum())
         return found.point[:-1]
 
     def _hessian(self, trial: Trial) -> Array:
@@ -124,6 +128,8 @@ class QuadraticSteps:
         return pieces.to_v.T @ in_v @ pieces.to_v
 
     def adapt(self, ratio: float, step: Array) -> bool:
+        if ratio > _ACCEPTED:  # a rejected step's multipliers say nothing
+            self._on_equations, self._on_constraints = self._proposed
         if ratio > 0.4:
             self._damping = max(self._damping / 30, 1e-7)
         elif ratio < 0.1:

@@ -8,7 +8,8 @@ from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, from_entries, largest
 from pyomo_bighype.game.game import Game, Point
 
-DENSE_UNKNOWNS = 320
+TINY_UNKNOWNS, DENSE_UNKNOWNS = 100, 320
+_ROUNDING = 1e-11
 PENALTY = 1e3  # on the leader's constraints, which a piece may be unable to meet
 
 
@@ -55,6 +56,7 @@ class Pieces:
         m, n, k, rows = game.m, game.n, game.K.shape[0], game.p + game.r
         self._w = w = m + n + k
         self._size = size = w + rows
+        self.is_tiny = size <= TINY_UNKNOWNS
         self.is_dense = size <= DENSE_UNKNOWNS
         R, R_x, K, D = (matrix.tocoo() for matrix in (game.R, game.R_x, game.K, game.D))
 
@@ -113,7 +115,7 @@ class Pieces:
         v, equations = self.to_v @ z, self._linear @ z + self._constant
         equations[: game.n] += game.pseudo_gradient(v)
         constraints = self.sides @ game.constraints(v) - self._levels
-        excess = float(constraints.max(initial=0.0))
+        excess = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
         return Trial(
             z, v, float(game.objective(v)[0]), equations, game.b - self.A @ z, constraints, excess
         )

@@ -7,7 +7,6 @@ and returns None if its set is empty.
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from pyomo_bighype.descent import qp
@@ -126,32 +125,6 @@ class SmallPolyhedron:
         start = self._box.clip(point)
         step = self._rows.step(start, np.diag(weights), weights * (start - point), weights.min())
         return None if step is None else self._box.clip(start + step)
-
-
-class LargePolyhedron:
-    """OSQP, set up once and warm-started."""
-
-    def __init__(self, columns: Array, rows: Sparse, sides: Box, bounds: Box) -> None:
-        import osqp
-
-        self.columns, self._box, identity = columns, bounds, sp.eye(len(columns), format="csc")
-        self._solver: Any = osqp.OSQP()
-        matrix = sp.csc_matrix(sp.vstack([rows, identity]))
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.int32),
-            matrix.indptr.astype(np.int32),
-        )
-        self._solver.setup(
-            identity, np.zeros(len(columns)), matrix,
-            np.r_[sides.lower, bounds.lower], np.r_[sides.upper, bounds.upper],
-            verbose=False, eps_abs=1e-10, eps_rel=1e-10, eps_prim_inf=1e-9, max_iter=20_000,
-        )  # fmt: skip
-
-    def __call__(self, point: Array, weights: Array) -> Array | None:
-        weights = weights / np.exp(np.log(weights).mean())
-        self._solver.update(Px=weights, q=-weights * point)
-        result = self._solver.solve(raise_error=False)
-        return None if "infeasible" in result.info.status else self._box.clip(result.x)
 
 
 class ConvexSet:

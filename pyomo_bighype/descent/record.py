@@ -8,7 +8,7 @@ from pyomo_bighype.descent.loop import Iterate
 from pyomo_bighype.equilibrium.optimality import fault
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.game.arrays import Array, largest
-from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.scaling import Scaled
 
 _STEPS_TO_VERIFY = 100  # what an exact equilibrium and its check cost, in Newton steps
@@ -77,6 +77,11 @@ class Record:
 
     def offer(self, point: Point | None, converged: bool = True) -> Candidate | None:
         """Verify a point, and keep it if it holds and is new."""
+        candidate = self.check(point, converged)
+        return candidate and self.keep(candidate)
+
+    def check(self, point: Point | None, converged: bool = True) -> Candidate | None:
+        """The point with its objective, if it passes verification."""
         if point is None:
             return None
         game = self.scaled.game
@@ -84,10 +89,12 @@ class Record:
             if (found := fault(game, point)) is not None:
                 self.rejection = found
                 return None
-            candidate = Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
+            return Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
+
+    def keep(self, candidate: Candidate) -> Candidate:
         self.watch.reserve = 0.0
-        twins = [c for c in self.candidates if _same(c, candidate)]
-        others = [c for c in self.candidates if not _same(c, candidate)]
+        twins = [c for c in self.candidates if _same(self.scaled.game, c, candidate)]
+        others = [c for c in self.candidates if not _same(self.scaled.game, c, candidate)]
         kept = min([*twins, candidate], key=lambda c: c.objective + 1e-12 * (c is candidate))
         kept = kept._replace(converged=any(c.converged for c in (*twins, candidate)))
         self.candidates = sorted([*others, kept], key=lambda c: c.objective)
@@ -99,6 +106,9 @@ class Record:
         return [(c.objective * self.scaled.objective_unit, self.scaled.up(c.point)) for c in kept]
 
 
-def _same(a: Candidate, b: Candidate) -> bool:
-    close = abs(a.objective - b.objective) <= 1e-9 + 1e-6 * abs(a.objective)
-    return close and largest(a.point.x - b.point.x) <= 1e-3 * (1 + largest(a.point.x))
+def _same(game: Game, a: Candidate, b: Candidate) -> bool:
+    """Whether two points are one optimum: of equal value, and alike in decision or in reply."""
+    if abs(a.objective - b.objective) > 1e-9 + 1e-6 * abs(a.objective):
+        return False
+    same_x = largest(a.point.x - b.point.x) <= 1e-3 * (1 + largest(a.point.x))
+    return same_x or game.ranks.max(largest(a.point.y - b.point.y)) <= 1e-5

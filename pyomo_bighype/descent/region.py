@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_bighype.descent.large_polyhedron import LargePolyhedron
 from pyomo_bighype.descent.projections import (
     Box,
     ConvexSet,
     DenseRows,
     Knapsacks,
-    LargePolyhedron,
     Projection,
     SmallPolyhedron,
 )
@@ -57,6 +57,10 @@ class Region:
     @property
     def is_polyhedron(self) -> bool:
         return not self._curved
+
+    @property
+    def has_closed_form(self) -> bool:
+        return all(isinstance(piece, Knapsacks) for piece in self._pieces)
 
     def _is_convex(self, k: int) -> bool:
         """Exact for a quadratic; sampled within the bounds for other functions."""

@@ -12,6 +12,7 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
 _JOINT_VARIABLES = 120
+_UPWARD = 0.25  # the share of kicks that push away from zero
 _KICKED = 0.25  # the share of variables that a kick moves
 _SPREAD = 3.0  # units, to either side, for a variable with no useful bounds
 
@@ -62,13 +63,15 @@ def spread_starts(game: Game, region: Region, seed: int) -> Iterator[Start]:
 
 
 def kicked(x: Array, region: Region, random: np.random.Generator) -> Array:
-    """x with some variables pulled part of the way back towards zero.
+    """x with some variables pulled part of the way back towards zero, or now and then away.
 
     A price that is too high has no buyers and no gradient, so descent never lowers it by itself.
     """
     rest = region.box.clip(np.zeros(len(x)))
     picked = random.random(len(x)) < _KICKED
     picked[random.integers(len(x))] = True
+    if random.random() < _UPWARD:
+        return np.where(picked, x + np.sign(x - rest) * random.random(len(x)) * region.ranges, x)
     return np.where(picked, rest + random.random(len(x)) * (x - rest), x)
 
 

@@ -11,6 +11,7 @@ from pyomo_bighype.game.arrays import Array, largest, largest_by
 FAR = 1e7  # units; a leader who goes further is taken to be running away
 _SUFFICIENT, _FIRST_STEP = 1e-4, 0.3
 _LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length by
+_SPREAD = 300.0  # of step lengths, to either side, that an iterative projection copes with
 _PAIRS, _MODEL_STEPS = 12, 40
 _NEAR, _MOST_OF_ROOM = 0.5, 0.8
 
@@ -218,6 +219,9 @@ class Spectral(LineSearch):
         least = self._least / (1 + np.abs(step))  # a leader who runs away may gather speed
         self._least = np.minimum(self._least, least)
         self.weights = np.where(moved, np.maximum(secants, least), self.weights)
+        if not self._region.has_closed_form:
+            typical = np.exp(np.log(self.weights).mean())
+            self.weights = np.clip(self.weights, typical / _SPREAD, typical * _SPREAD)
 
 
 class Restoration:

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS
+from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS, TINY_UNKNOWNS
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.game.game import Game
 
-_TINY = 100
 _FLAT_PIECE, _KINKED_PIECE = 300_000, 5000  # the most unknowns of a finish by linear programs
 
 
@@ -26,12 +25,12 @@ class Traits(NamedTuple):
         size = game.m + game.K.shape[0] + int(ranks.sum(game.n + game.p + game.r))
         is_small = ranks.size == 1 and size <= DENSE_UNKNOWNS
         is_linear = not ranks.max(int((game.pseudo_gradient.columns >= game.m).any()))
-        extrapolates = is_linear and bool(game.objective.degree[0] > 1) and size > _TINY
+        extrapolates = is_linear and bool(game.objective.degree[0] > 1) and size > TINY_UNKNOWNS
         is_kinked = len(region.outside) > 0 or game.kind != "general"
         largest_piece = _FLAT_PIECE if is_flat else _KINKED_PIECE if is_kinked else DENSE_UNKNOWNS
         return cls(
             size,
-            is_small and size <= _TINY,
+            is_small and size <= TINY_UNKNOWNS,
             is_small,
             is_flat,
             extrapolates,
