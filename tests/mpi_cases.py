@@ -191,7 +191,7 @@ def long_own_sums(comm):
 @into(ANSWERS)
 def buildings(comm):
     m, log = community(comm, 5, 6), io.StringIO()
-    results = solve(m, comm, tee=log)
+    results = solve(m, comm, tee=log, starts=None)  # one start ends at one of two local optima
     return {
         "ending": ending(results),
         "x": [v.value for v in m.dso.component_data_objects(pyo.Var)],

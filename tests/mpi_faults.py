@@ -15,6 +15,7 @@ import pyomo_bighype as bh
 from pyomo_bighype.equilibrium import newton
 from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.extraction.reader import Reader
+from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.solvers.ranks import together
 
 STOPS, REFUSALS = {}, {}
@@ -86,9 +87,9 @@ def interrupt_that_reaches_the_others_late(comm):
 def endless_extraction():
     """Local work that only its polls can end."""
 
-    def work(reader, players, need_objective, poll, walker=None):
+    def work(reader, players, need_objective, walker=None):
         while True:
-            poll()
+            checkpoint()
             time.sleep(0.005)
 
     return mock.patch.object(Reader, "__init__", work)

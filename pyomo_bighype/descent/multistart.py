@@ -8,6 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from pyomo_bighype.descent.continuation import Continuation, Run
+from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS
 from pyomo_bighype.descent.record import Record
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.starts import Start, kicked, spread_starts
@@ -16,6 +17,7 @@ from pyomo_bighype.equilibrium.newton import Newton
 from pyomo_bighype.equilibrium.optimality import leader_fault
 from pyomo_bighype.game.arrays import Array, largest
 
+_CHEAP_SIZE = 4000
 _KICK_WORK = 2_000_000  # kicks times the game's size
 _MOST_KICKS = 150
 _PATIENCE = 3  # kicks in a row without a gain, for each variable of the leader
@@ -60,7 +62,9 @@ class Multistart:
         traits = self._traits
         if not self._newton.game.m:
             return 1
-        return 6 if traits.is_tiny else 3 if traits.is_small else 2 if traits.is_flat else 1
+        if traits.size <= DENSE_UNKNOWNS:
+            return 6 if traits.is_tiny else 3
+        return 2 if traits.is_flat or traits.size <= _CHEAP_SIZE else 1
 
     def _kick(self, best: Run, mu: float, random: np.random.Generator) -> None:
         """Iterated local search, on the smoothed objective. Only a clear gain is finished."""
