@@ -245,6 +245,13 @@ def test_a_large_leader_who_runs_away_is_unbounded():
     assert solve(m).solver.termination_condition == Condition.unbounded
 
 
+def test_a_far_bound_is_not_called_unbounded():
+    m = copying(200)
+    m.far = pyo.Var(bounds=(0, 1e9))
+    m.cost = pyo.Objective(expr=sum((f.y - 0.5) ** 2 for f in m.f.values()) - m.far)
+    assert optimum(m) == pytest.approx(-1e9)
+
+
 def test_descent_crosses_the_plateau_of_a_cap_that_does_not_bind_yet():
     """With equal shares no cap binds, and the exact gradient in every share is zero."""
     data = demand_response.community(5, 24)
@@ -258,7 +265,7 @@ def test_descent_crosses_the_plateau_of_a_cap_that_does_not_bind_yet():
 
 def test_the_iteration_limit_is_reported_with_a_verified_point():
     m = demand_response.build(demand_response.community(5, 24))
-    results = solve(m, max_iterations=5)
+    results = solve(m, max_iterations=5, starts=1)
     assert results.solver.termination_condition == Condition.maxIterations
     assert len(results.extra_info.history) <= 5
     assert bh.verify(m).ok
@@ -343,3 +350,9 @@ def test_a_game_with_one_optimum_lists_one():
     m.cost = pyo.Objective(expr=-m.margin * m.x)
     optima = solve(m, starts=2).extra_info.local_optima
     assert [found.objective for found in optima] == pytest.approx([-(45**2) / 201])
+
+
+def test_a_product_that_grows_without_end_is_unbounded():
+    m, x, y = pair(x=(0, None), y=(0, None))
+    results = solve(costs(m, (x - 2) ** 2 - 3 * x * y, (y - x) ** 2))
+    assert results.solver.termination_condition == Condition.unbounded

@@ -12,7 +12,6 @@ from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.smoothed import Smoothed
 from pyomo_bighype.descent.starts import Start
 from pyomo_bighype.descent.steps import (
-    FAR,
     LimitedMemory,
     LineSearch,
     QuasiNewton,
@@ -23,7 +22,7 @@ from pyomo_bighype.descent.traits import Traits
 from pyomo_bighype.equilibrium.exact import active_rows, exact_equilibrium
 from pyomo_bighype.equilibrium.newton import Newton, Reply
 from pyomo_bighype.equilibrium.optimality import leader_fault
-from pyomo_bighype.game.arrays import Array, largest, largest_by
+from pyomo_bighype.game.arrays import Array, largest_by
 from pyomo_bighype.game.game import Point
 
 _SLIGHT_MU = 1e-3  # where exploring ends
@@ -164,7 +163,8 @@ class Continuation:
         resolution = rule.resolution
         last_mu = _LAST_MU if penalised or isinstance(rule, QuasiNewton) else _SLIGHT_MU
         for _ in range(_MOST_STAGES):
-            if function.mu <= last_mu and run.gain <= 30 * resolution and function.gap <= 1e-5:
+            has_settled = run.converged and run.gain <= 30 * resolution and function.gap <= 1e-5
+            if has_settled and function.mu <= last_mu:
                 break
             mu = max(_LAST_MU, function.mu * (0.1 if function.mu > 1e-5 else 0.01))
             self._keep_clear(mu)
@@ -180,8 +180,8 @@ class Continuation:
         assert run.current is not None
         with self._newton.watch("finish"):
             point = exact_equilibrium(self._newton, run.current.x, run.current.reply[-1])
-        runs_away = largest(run.current.x) > FAR and run.current.objective < -1e3
-        if point is not None and runs_away and not self.traits.is_small:
+        runs_away = self._region.runs_away(run.current.x) and run.current.objective < -1e3
+        if point is not None and runs_away:
             raise Unbounded(point)
         return self._record.check(point, run.converged)
 

@@ -3,13 +3,13 @@
 How much it tries depends on the game's size alone, so the same model gives the same answer.
 """
 
-from itertools import chain, islice
+from collections.abc import Iterator
 
 import numpy as np
 
 from pyomo_bighype.descent.continuation import Continuation, Run
 from pyomo_bighype.descent.pieces import DENSE_UNKNOWNS
-from pyomo_bighype.descent.record import Record
+from pyomo_bighype.descent.record import Candidate, Record
 from pyomo_bighype.descent.region import Region
 from pyomo_bighype.descent.starts import Start, kicked, spread_starts
 from pyomo_bighype.equilibrium.exact import exact_equilibrium
@@ -33,30 +33,34 @@ class Multistart:
 
     def search(self, x: Array, starts: int | None, seed: int) -> str | None:
         """Offer every optimum to the record. Returns why a start had no value, if one had none."""
-        game, runs, traits, record = self._newton.game, self._runs, self._traits, self._record
-        count = starts or self._default_starts()
-        first, best = Start(x, runs.first_mu(x), False), None
-        others = spread_starts(game, self._region, seed)
-        if not traits.is_tiny:  # without a finish that walks far, too little smoothing is lost work
-            others = (start._replace(mu=np.sqrt(start.mu)) for start in others)
-        if traits.is_flat and not (traits.is_small or traits.extrapolates):
-            # The barrier spreads flat followers over options they would not use, and can mislead.
-            others = chain([Start(x, 0.01, False)], others)
-        queue = [first, *(s._replace(mu=s.mu * first.mu) for s in islice(others, count - 1))]
+        runs, traits, record = self._runs, self._traits, self._record
+        count, mu, best = starts or self._default_starts(), runs.first_mu(x), None
         # Where nothing feasible turns up, more starts are the only remedy.
-        spare = islice(others, 0 if starts or not traits.is_small else 3 * count)
-        for record.start, start in enumerate(queue):
-            run = runs.explore(start)
+        most = count if starts or not traits.is_small else 4 * count
+        for record.start, start in enumerate(self._starts(x, seed)):
+            run = runs.explore(start._replace(mu=start.mu * mu))
             if runs.conclude(run) is not None and (best is None or _value(run) < _value(best)):
                 best = run
-            if start is queue[-1] and not record.candidates:
-                queue += [s._replace(mu=s.mu * first.mu) for s in islice(spare, 1)]
-        if starts != 1 and best is not None and best.steps_left > 0 and game.m:
+            if record.start + 1 >= (count if record.candidates else most):
+                break
+        if starts != 1 and best is not None and best.steps_left > 0 and len(x):
             if traits.extrapolates:
-                self._kick(best, first.mu * _KICK_MU, np.random.default_rng(seed))
+                self._kick(best, mu * _KICK_MU, np.random.default_rng(seed))
             if traits.is_small:
-                self._flip()
+                for candidate in record.candidates[: 1 + count // 10]:
+                    self._flip(candidate)
         return runs.obstacle
+
+    def _starts(self, x: Array, seed: int) -> Iterator[Start]:
+        """Each start's `mu` is a factor on the first."""
+        traits = self._traits
+        yield Start(x, 1.0, False)
+        if traits.is_flat and not (traits.is_small or traits.extrapolates):
+            # The barrier spreads flat followers over options they would not use, and can mislead.
+            yield Start(x, 0.01, False)
+        for start in spread_starts(self._newton.game, self._region, seed):
+            # Without a finish that walks far, too little smoothing is lost work.
+            yield start if traits.is_tiny else start._replace(mu=np.sqrt(start.mu))
 
     def _default_starts(self) -> int:
         traits = self._traits
@@ -84,30 +88,28 @@ class Multistart:
                 break
             start = Start(kicked(best.current.x, self._region, random), mu, False)
             run = runs.explore(start, is_hopeless)
-            if len(run.values) == len(best.values) and _value(run) < _value(best) - 1e-5 * _sway(
-                best
-            ):
+            is_complete = len(run.values) == len(best.values)
+            if is_complete and _value(run) < _value(best) - 1e-5 * _sway(best):
                 best = run
                 if _value(best) < _value(concluded) - 1e-3 * _sway(best):
                     failures = 0
                     runs.conclude(concluded := best)
         runs.conclude(best)
 
-    def _flip(self) -> None:
-        """Leave the best optimum through each of its rows in turn, while that gains."""
-        record = self._record
-        with record.watch("finish"):
+    def _flip(self, optimum: Candidate) -> None:
+        """Leave an optimum through each of its rows in turn, while that gains."""
+        with self._record.watch("finish"):
             for _ in range(10):
-                best = record.candidates[0]
-                found = (record.offer(point) for point in self._runs.finish.beyond(best.point))
-                if not any(found) or record.candidates[0].objective >= best.objective:
+                found = map(self._record.offer, self._runs.finish.beyond(optimum.point))
+                better = next(filter(None, found), optimum)
+                if better.objective >= optimum.objective:
                     break
+                optimum = better
 
     def ties_mattered(self) -> bool:
         """Whether followers who are blind to the leader would reply worse for it at the optimum."""
-        if not self._record.candidates or not (
-            self._traits.is_flat or self._newton.game.D.shape[0]
-        ):
+        may_tie = self._traits.is_flat or self._newton.game.D.shape[0]
+        if not (may_tie and self._record.candidates):
             return False
         game, best = self._newton.game, self._record.candidates[0]
         with self._record.watch("verification"):

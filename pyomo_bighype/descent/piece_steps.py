@@ -48,20 +48,30 @@ def minimise(pieces: Pieces, trial: Trial, piece: Piece, limit: int = 60) -> Tri
         enters = pieces.is_linear and not is_inside and np.isfinite(achieved)
         if achieved > _ACCEPTED * gain or enters:
             trial, violation = reached, pieces.violation(reached, piece)
-            if (
-                largest(trial.v) > _RUNAWAY
-                and achieved > 1e-6
-                and _runs_away(trial, piece, violation)
-            ):
-                raise Unbounded(pieces.point(trial))
+            if achieved > 1e-6 and (far := _far_along(pieces, trial, piece, step)) is not None:
+                raise Unbounded(pieces.point(far))
         if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
             break
     return trial if violation <= 1e-6 * (1 + 1e-3 * largest(trial.z)) else None
 
 
-def _runs_away(trial: Trial, piece: Piece, violation: float) -> bool:
-    is_real = bool((piece.tight | piece.unused).all())
-    return is_real and max(violation, trial.excess) <= 1e-12 * largest(trial.z)
+def _far_along(pieces: Pieces, trial: Trial, piece: Piece, step: Array) -> Trial | None:
+    """A point that shows the objective to fall without end, by following a long step further."""
+    length, size = largest(step), largest(trial.z)
+    is_feasible = max(pieces.violation(trial, piece), trial.excess) <= 1e-9 * (1 + size)
+    if length < 1 or not is_feasible or not (piece.tight | piece.unused).all():
+        return None
+    if largest(trial.v) > _RUNAWAY:
+        return trial
+    ray, last = np.where(np.abs(step) > 1e-9 * length, step / length, 0.0), trial
+    for distance in np.geomspace(10 * size, 1e3 * _RUNAWAY, 5):
+        z = trial.z + distance * ray
+        far = pieces.evaluate(z.copy())
+        miss = max(largest(far.z - z), pieces.violation(far, piece), far.excess)
+        if not (miss <= 1e-9 * distance and far.objective < last.objective - 1e-6):
+            return None
+        last = far
+    return last
 
 
 class QuadraticSteps:

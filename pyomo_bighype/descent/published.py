@@ -10,7 +10,6 @@ from pyomo_bighype.descent.record import Candidate, Unbounded
 from pyomo_bighype.descent.relaxed import Regime, Relaxed
 from pyomo_bighype.descent.search import Search
 from pyomo_bighype.descent.starts import spread_starts
-from pyomo_bighype.descent.steps import FAR
 from pyomo_bighype.equilibrium.exact import exact_equilibrium
 from pyomo_bighype.equilibrium.optimality import fault
 from pyomo_bighype.equilibrium.ppg import Termination
@@ -148,7 +147,7 @@ def _run(
         except (OutOfTime, KeyboardInterrupt):
             record.latest = rule.best  # the one that the search will verify
             raise
-        if largest(last.x) > FAR:
+        if search.region.runs_away(last.x):
             _ran_away(function, first, last)
         converged &= not rule.is_stuck
         reached = record.offer(exact_equilibrium(search.newton, last.x), converged)

@@ -22,6 +22,7 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.scaling import inside
 
 _DENSE_VARIABLES = 150
+_FAR = 1e7  # units
 _WIDEST = 1.5  # units; a wider range says nothing about how far a variable should move
 
 
@@ -124,6 +125,10 @@ class Region:
             with suppress(EmptyRegion):
                 self.project(self.box.clip(np.zeros(len(lower))))
                 return
+
+    def runs_away(self, x: Array) -> bool:
+        """Whether a variable has gone very far in a direction in which it has no bound."""
+        return bool((np.isinf(np.where(x > 0, *self.box[::-1])) & (np.abs(x) > _FAR)).any())
 
     def room(self, x: Array, step: Array) -> Array:
         """How far each variable is from a bound that followers impose, in the step's direction."""

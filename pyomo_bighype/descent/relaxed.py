@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_bighype.descent.learned import MOST_CUTS, Cutoff, Learned, Parameters
 from pyomo_bighype.descent.loop import Iterate
 from pyomo_bighype.descent.search import Search
-from pyomo_bighype.descent.steps import FAR
 from pyomo_bighype.equilibrium.ppg import Termination
 from pyomo_bighype.game.arrays import Array, largest
 
@@ -116,7 +115,7 @@ class Relaxed:
         return first
 
     def step(self, current: Iterate) -> Iterate | None:
-        if self._calm >= _CALM or not len(current.x) or largest(current.x) > FAR:
+        if self._calm >= _CALM or not len(current.x) or self._search.region.runs_away(current.x):
             return None
         region, function, k = self._search.region, self._function, self._k
         steps, beta = self._sizes(current)

@@ -8,7 +8,6 @@ from pyomo_bighype.descent.loop import Iterate
 from pyomo_bighype.descent.smoothed import Smoothed
 from pyomo_bighype.game.arrays import Array, largest, largest_by
 
-FAR = 1e7  # units; a leader who goes further is taken to be running away
 _SUFFICIENT, _FIRST_STEP = 1e-4, 0.3
 _LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length by
 _SPREAD = 300.0  # of step lengths, to either side, that an iterative projection copes with
@@ -46,7 +45,7 @@ class LineSearch:
             len(self._best) > self.patience and self._best[0] - self._best[-1] < self._tolerance
         )
         stalled &= not self._promised[-1] > 1.5 * self._promised[0]  # steps are gathering speed
-        if stalled or not len(current.x) or largest(current.x) > FAR:
+        if stalled or not len(current.x) or self._region.runs_away(current.x):
             return None
         for _ in range(30):
             known = len(self._region.cuts)
