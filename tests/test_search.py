@@ -356,3 +356,12 @@ def test_a_product_that_grows_without_end_is_unbounded():
     m, x, y = pair(x=(0, None), y=(0, None))
     results = solve(costs(m, (x - 2) ** 2 - 3 * x * y, (y - x) ** 2))
     assert results.solver.termination_condition == Condition.unbounded
+
+
+def test_a_large_answer_loads_later_too():
+    now, later = cournot.build(10_001), cournot.build(10_001)
+    solve(now)
+    results = solve(later, load_solutions=False)
+    assert later.incumbent.quantity.value is None
+    later.solutions.load_from(results)
+    assert pyo.value(later.supply) == pyo.value(now.supply) > 0

@@ -38,6 +38,7 @@ _SOLUTION_STATUSES = {
     Ending.GLOBAL_OPTIMUM: SolutionStatus.optimal,
     Ending.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
 }
+_LISTED = 10_000
 # Keywords that every legacy solver takes, about files that ours never write.
 _ABOUT_FILES = ("solver_io", "keepfiles", "solnfile", "suffixes", "file_determinism")
 
@@ -163,8 +164,10 @@ def _store_solution(results: Any, status: Any, variables: Any, duals: Any) -> No
         (solution.variable, "Value", variables),
         (solution.constraint, "Dual", duals),
     ):
-        for component, value in values.items():
-            symbols.addSymbol(component, name := component.name)
+        for k, (component, value) in enumerate(values.items()):
+            # Pyomo is slow to name a component, and nobody reads a listing that long.
+            name = component.name if len(values) <= _LISTED else f"{key}{k}"
+            symbols.addSymbol(component, name)
             entries[name] = {key: value}
     results.solution.insert(solution)
     attach_symbols(results, symbols)
