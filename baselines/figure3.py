@@ -16,7 +16,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_bighype as bh
-from models.demand_response import build, community
+from models.demand_response import build, community, positive_count
 from pyomo_bighype.tables import Table
 
 HOURS = 24
@@ -95,17 +95,15 @@ def draw(path: Path, runs: dict[str, Run], times: dict[int, tuple[float, float, 
     figure.savefig(path, dpi=130)
 
 
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError("give a whole number of at least 1")
-    return int(text)
-
-
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--buildings", type=_count, default=9, help="in (a) and (b)")
-    parser.add_argument("--iterations", type=_count, default=60, help="outer, in (a) and (b)")
-    parser.add_argument("--sizes", type=_count, nargs="+", default=[3, 10, 30, 100], help="in (c)")
+    parser.add_argument("--buildings", type=positive_count, default=9, help="in (a) and (b)")
+    parser.add_argument(
+        "--iterations", type=positive_count, default=60, help="outer, in (a) and (b)"
+    )
+    parser.add_argument(
+        "--sizes", type=positive_count, nargs="+", default=[3, 10, 30, 100], help="in (c)"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("output/figure3.png"))
     args = parser.parse_args(argv)

@@ -145,7 +145,7 @@ def draw(path: Path, data: Community, price: np.ndarray, load: np.ndarray) -> No
     figure.savefig(path, dpi=120)
 
 
-def _count(text: str) -> int:
+def positive_count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError("give a whole number of at least 1")
     return int(text)
@@ -154,8 +154,10 @@ def _count(text: str) -> int:
 def _arguments(argv: list[str] | None) -> tuple[argparse.Namespace, Community, list[str]]:
     """The command line, with the buildings that it asks for and their names."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--buildings", type=_count, help="default: 9, or all in the profiles")
-    parser.add_argument("--hours", type=_count, default=24)
+    parser.add_argument(
+        "--buildings", type=positive_count, help="default: 9, or all in the profiles"
+    )
+    parser.add_argument("--hours", type=positive_count, default=24)
     parser.add_argument("--seed", type=int, default=0, help="of the synthetic profiles")
     parser.add_argument("--profiles", type=Path, metavar="CSV", help="hourly kWh by building")
     parser.add_argument("--encoding", help="of the profiles, such as cp1250")
