@@ -9,7 +9,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python models/demand_response.py --picture output/demand_response.png
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -18,15 +18,14 @@ import scipy.sparse as sp
 
 from models.demand_response import build, community
 from pyomo_bighype import BilevelError
-from pyomo_bighype.equilibrium.units import in_units
-from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import current
-from pyomo_bighype.game.arrays import Array, Sparse
+from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.game.scaling import inside
-from pyomo_bighype.solvers.answer import Loader
+from pyomo_bighype.numerics.arrays import Array, Sparse, inside
+from pyomo_bighype.numerics.timer import Timer
 
 RELAXATIONS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 _IPOPT = {
@@ -57,31 +56,31 @@ def solve(
     model: Any, time_limit: float | None = None, relaxations: Sequence[float] = RELAXATIONS
 ) -> Result:
     """Solve a bilevel model from its own values, and load the last point, converged or not."""
-    watch, problem = Watch(time_limit), read_model(model)
+    timer, problem = Timer(time_limit), read_model(model)
     if problem.game.x_integer.any():
         raise BilevelError("Ipopt cannot move a discrete variable. Fix it, or use 'bighype.mip'.")
     with np.errstate(all="ignore"):
-        scaled = in_units(problem.game, current(problem.x), Watch())
+        scaled = equilibrate(problem.game, current(problem.x), Timer())
     game = scaled.game
-    held = np.r_[current(problem.x) / scaled.x_unit, current(problem.y) / scaled.y_unit]
-    stages = _Stages(game, held, watch)
+    held = np.r_[current(problem.x) / scaled.x_scale, current(problem.y) / scaled.y_scale]
+    stages = _Stages(game, held, timer)
     for t in relaxations:
         converged = stages.relax(t)
-        if watch.remaining <= 0:
+        if timer.remaining <= 0:
             converged = converged and t == relaxations[-1]
             break
     status = stages.status
-    converged = (watch.remaining > 0 and stages.land()) or converged
+    converged = (timer.remaining > 0 and stages.land()) or converged
     point = stages.point()
     Loader(problem, scaled.up(point)).load_solution()
-    objective = problem.sense * scaled.objective_unit * game.objective(game.stack(*point))[0]
-    return Result(converged, status, float(objective), watch.elapsed, stages.iterations)
+    objective = problem.sense * scaled.objective_scale * game.objective(game.stack(*point))[0]
+    return Result(converged, status, float(objective), timer.elapsed, stages.iterations)
 
 
 class _Stages:
     """One NLP in (x, y, sigma, multipliers), whose bounds alone change from stage to stage."""
 
-    def __init__(self, game: Game, held: Array, watch: Watch) -> None:
+    def __init__(self, game: Game, held: Array, timer: Timer) -> None:
         self._game, self.status, self.iterations = game, "", 0
         m, n, k, p = game.m, game.n, game.K.shape[0], game.p
         z = casadi.SX.sym("z", m + n + k + p + game.r)
@@ -115,8 +114,8 @@ class _Stages:
             "g": casadi.densify(casadi.vertcat(*(row[0] for row in rows))),
         }
         options = {"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False}
-        if watch.remaining < np.inf:
-            self._clock = options["iteration_callback"] = _Clock(watch, z.numel(), len(lbg))
+        if timer.remaining < np.inf:
+            self._clock = options["iteration_callback"] = _Clock(timer, z.numel(), len(lbg))
         self._ipopt = casadi.nlpsol("scholtes", "ipopt", nlp, options)
 
     def relax(self, t: float) -> bool:
@@ -127,7 +126,7 @@ class _Stages:
         """Hold each row's slack or its multiplier at zero, whichever is the smaller."""
         game, (x, y, multipliers) = self._game, self.point()
         p, bounds = game.p, {name: ends.copy() for name, ends in self._bounds.items()}
-        active = multipliers[:p] > game.levels(x)[:p] - game.A @ y
+        active = multipliers[:p] > game.rhs(x)[:p] - game.A @ y
         first = len(bounds["ubx"]) - p - game.r
         bounds["ubx"][first + np.flatnonzero(~active)] = 0.0
         bounds["ubg"][:p] = np.inf
@@ -154,9 +153,9 @@ class _Stages:
 class _Clock(casadi.Callback):
     """Stops Ipopt at the deadline. Its own limit would start anew with each stage."""
 
-    def __init__(self, watch: Watch, variables: int, constraints: int) -> None:
+    def __init__(self, timer: Timer, variables: int, constraints: int) -> None:
         super().__init__()
-        self._watch = watch
+        self._timer = timer
         self._sizes = {"f": 1, "x": variables, "g": constraints, "p": 0}
         self.construct("clock", {})
 
@@ -167,7 +166,7 @@ class _Clock(casadi.Callback):
         return casadi.Sparsity.dense(self._sizes[casadi.nlpsol_out(i)[-1]])
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(self._watch.remaining <= 0)]
+        return [int(self._timer.remaining <= 0)]
 
 
 def _times(matrix: Sparse, vector: Any) -> Any:

@@ -5,16 +5,16 @@ The names in `__all__` are the public interface. Every submodule is private.
 
 from pyomo_bighype import plot
 from pyomo_bighype._version import VERSION as __version__
+from pyomo_bighype.analysis.comparison import compare
+from pyomo_bighype.analysis.derivatives import equilibrium, hypergradient, sensitivity
+from pyomo_bighype.analysis.matrices import extract
+from pyomo_bighype.analysis.verification import verify
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.modeling.aggregate import Aggregate
 from pyomo_bighype.modeling.duals import dual_of
 from pyomo_bighype.modeling.players import Follower, Leader
 from pyomo_bighype.modeling.shared import SharedConstraint
 from pyomo_bighype.solvers import registry as _registry  # noqa: F401
-from pyomo_bighype.solvers.analysis import equilibrium, hypergradient, sensitivity
-from pyomo_bighype.solvers.compare import compare
-from pyomo_bighype.solvers.extract import extract
-from pyomo_bighype.solvers.verification import verify
 
 __all__ = [
     "Aggregate",

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bighype.equilibrium.optimality import TOLERANCE, leader_excess
+from pyomo_bighype.analysis.derivatives import settle
+from pyomo_bighype.certify.gate import TOLERANCE
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
-from pyomo_bighype.game.arrays import Array
-from pyomo_bighype.solvers.analysis import settle
+from pyomo_bighype.game.residuals import leader_violations
+from pyomo_bighype.numerics.arrays import Array
 
 __all__ = ["convergence", "objective"]
 
@@ -162,9 +163,9 @@ def _scan(problem: Problem, columns: list[int], grids: list[Array]) -> Array:
 def _evaluate(problem: Problem, decision: Array) -> float:
     scaled, _, point = settle(problem, decision)
     game, v = scaled.game, scaled.game.stack(*point)
-    excess = leader_excess(game, v)[1]
+    excess = leader_violations(game, v)[1]
     if excess.max(initial=0) > TOLERANCE:
         k, count = int(excess.argmax()), len(game.lower)
         name = game.names.constraint(k) if k < count else game.names.x(k - count)
         raise BilevelError(f"'{name}' is out of bounds. Change the limits, or the other values.")
-    return problem.sense * scaled.objective_unit * float(game.objective(v)[0])
+    return problem.sense * scaled.objective_scale * float(game.objective(v)[0])

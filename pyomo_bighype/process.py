@@ -4,6 +4,7 @@ Several threads may solve at once, so the first to enter makes a change and the 
 """
 
 import gc
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -11,6 +12,13 @@ from functools import cache
 from typing import Any
 
 _DEPTH = 200_000  # Python frames; a chain of named expressions takes a few for each link
+
+
+def allowed_cores() -> set[int]:
+    """The cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 class _Setting:

@@ -8,9 +8,10 @@ import pyomo.environ as pyo
 
 import pyomo_bighype as bh
 from models import demand_response
-from pyomo_bighype.equilibrium import choice, newton
-from pyomo_bighype.equilibrium.watch import Watch
-from pyomo_bighype.solvers.ranks import together
+from pyomo_bighype.followers.newton import choice
+from pyomo_bighype.followers.newton import solver as newton
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.parallel.session import together
 
 DEMAND, COSTS, BASES = 40.0, [1.0, 2.0, 0.5, 1.5, 3.0], [0.1, 0.2, 0.3, 0.4, 0.5]
 ANSWERS = {}
@@ -48,14 +49,14 @@ def solve(m, comm, **options):
     return pyo.SolverFactory("bighype").solve(m, comm=comm, **{"starts": 1, **options})
 
 
-def ending(results):
+def termination(results):
     return [str(results.solver.termination_condition), results.solver.message]
 
 
 def solved(m, comm, **options):
     results = solve(m, comm, **options)
     return {
-        "ending": ending(results),
+        "ending": termination(results),
         "x": m.x.value,
         "profit": pyo.value(m.profit),
         "y": {i: firm.y.value for i, firm in m.firm.items()},
@@ -136,7 +137,7 @@ def markets_limit_the_leader(comm):
 
 @into(ANSWERS)
 def markets_in_conflict(comm):
-    return ending(solve(two_markets(comm, 4), comm))
+    return termination(solve(two_markets(comm, 4), comm))
 
 
 @into(ANSWERS)
@@ -193,7 +194,7 @@ def buildings(comm):
     m, log = community(comm, 5, 6), io.StringIO()
     results = solve(m, comm, tee=log, starts=None)  # one start ends at one of two local optima
     return {
-        "ending": ending(results),
+        "ending": termination(results),
         "x": [v.value for v in m.dso.component_data_objects(pyo.Var)],
         "revenue": pyo.value(m.dso.revenue),
         "log": log.getvalue(),
@@ -236,22 +237,22 @@ def infeasible_on_one_rank(comm):
     m = market(dealt(comm, 5))
     if 4 in m.firm:
         m.firm[4].room = pyo.Constraint(expr=m.firm[4].y <= -1)
-    return ending(solve(m, comm))
+    return termination(solve(m, comm))
 
 
 @into(ANSWERS)
 def exchanges(comm):
     from threadpoolctl import threadpool_info
 
-    watch = Watch()
-    with together(comm, watch, "solve") as ranks:
+    timer = Timer()
+    with together(comm, timer, "solve") as ranks:
         part = np.random.default_rng(comm.rank).standard_normal(100_000)
         worst = ranks.max((comm.rank, np.nan if comm.rank == comm.size - 1 else 0.0))
         found = {
             "sum": float(ranks.sum(part) @ np.arange(len(part))),
             "max": [int(worst[0]), bool(np.isnan(worst[1]))],
             "gather": ranks.gather(comm.rank),
-            "threads": watch.threads,
+            "threads": timer.threads,
             "blas": max(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"),
         }
-    return found | {"bytes": watch.counts["bytes sent"]}
+    return found | {"bytes": timer.counts["bytes sent"]}

@@ -9,14 +9,14 @@ from unittest import mock
 
 import numpy as np
 import pyomo.environ as pyo
-from mpi_cases import COSTS, community, dealt, ending, into, market, solve
+from mpi_cases import COSTS, community, dealt, into, market, solve, termination
 
 import pyomo_bighype as bh
-from pyomo_bighype.equilibrium import newton
-from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.extraction.reader import Reader
-from pyomo_bighype.game.checkpoints import checkpoint
-from pyomo_bighype.solvers.ranks import together
+from pyomo_bighype.followers.newton import solver as newton
+from pyomo_bighype.numerics.checkpoints import checkpoint
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.parallel.session import together
 
 STOPS, REFUSALS = {}, {}
 
@@ -35,7 +35,7 @@ def stopped(comm, **options):
     m = community(comm, 4, 4)
     results = solve(m, comm, **options)
     x = [v.value for v in m.dso.component_data_objects(pyo.Var)]
-    return {"ending": ending(results), "x": x, "steps": len(results.extra_info.history)}
+    return {"ending": termination(results), "x": x, "steps": len(results.extra_info.history)}
 
 
 @into(STOPS)
@@ -45,13 +45,13 @@ def time_limit_at_once(comm):
 
 @into(STOPS)
 def time_limit_in_the_search(comm):
-    watches, start = [], Watch.__init__
+    watches, start = [], Timer.__init__
 
-    def remember(watch, *arguments):
-        start(watch, *arguments)
-        watches.append(watch)
+    def remember(timer, *arguments):
+        start(timer, *arguments)
+        watches.append(timer)
 
-    with mock.patch.object(Watch, "__init__", remember):
+    with mock.patch.object(Timer, "__init__", remember):
         return stopped(comm, callback=at_iteration(comm, lambda: watches[0].extend(-1)))
 
 
@@ -73,14 +73,14 @@ def interrupt_from_the_callback(comm):
 
 @into(STOPS)
 def interrupt_that_reaches_the_others_late(comm):
-    extend = Watch.extend
+    extend = Timer.extend
 
-    def late(watch, seconds):
-        extend(watch, 60)
+    def late(timer, seconds):
+        extend(timer, 60)
         if comm.rank < comm.size - 1:
             interrupt()
 
-    with mock.patch.object(Watch, "extend", late):
+    with mock.patch.object(Timer, "extend", late):
         return stopped(comm, callback=at_iteration(comm, interrupt))
 
 
@@ -333,5 +333,5 @@ def error_in_a_newton_step(comm):
 
 @refused("out of step")
 def out_of_step(comm):
-    with together(comm, Watch(), "solve") as ranks:
+    with together(comm, Timer(), "solve") as ranks:
         ranks.sum(np.zeros(1 + comm.rank))

@@ -1,21 +1,23 @@
-"""Data moves one way: modeling -> extraction -> game -> equilibrium -> descent -> solvers."""
+"""Each package imports only those before it, as docs/architecture.md lists them."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import pyomo_bighype
+
 PACKAGE = Path(__file__).parent.parent / "pyomo_bighype"
 EVERYWHERE = {"errors", "tables", "_version", "process"}
-MAY_IMPORT = {
-    "modeling": {"pyomo"},
-    "game": set(),
-    "extraction": {"pyomo", "modeling", "game"},
-    "equilibrium": {"game"},
-    "descent": {"equilibrium", "game"},
-    # It refuses nonconvex followers and proves M in good units, both of which solve equilibria.
-    "reformulation": {"pyomo", "extraction", "modeling", "game", "equilibrium"},
-}
+ORDER = [
+    "numerics", "game", "modeling", "extraction", "presolve", "followers", "certify", "methods",
+    "reformulation", "parallel", "analysis", "solvers",
+]  # fmt: skip
+MAY_IMPORT = {part: {*ORDER[:k], "pyomo"} for k, part in enumerate(ORDER)}
+for part in ("numerics", "game", "presolve", "followers", "certify"):  # these see arrays alone
+    MAY_IMPORT[part] -= {"pyomo", "modeling", "extraction"}
 
 
 def imports(path):
@@ -43,7 +45,23 @@ def test_imports_follow_the_architecture(part):
 
 def test_every_part_has_its_place():
     parts = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert parts == {*MAY_IMPORT, "solvers"}
+    assert parts == set(ORDER)
+
+
+def test_no_submodule_shadows_a_public_function():
+    modules = {path.stem for path in PACKAGE.iterdir()}
+    assert modules & set(pyomo_bighype.__all__) == {"plot"}
+
+
+def test_importing_registers_no_exit_hook():
+    script = (
+        "import atexit, pyomo.environ\n"
+        "hooks = []\n"
+        "atexit.register = lambda hook, *rest: hooks.append(hook) or hook\n"
+        "import pyomo_bighype\n"
+        "assert not [hook for hook in hooks if 'bighype' in str(getattr(hook, '__module__', ''))]"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)
 
 
 def test_private_names_of_pyomo_stay_in_one_file():

@@ -12,26 +12,39 @@ from pyomo_bighype.extraction.expressions import Table
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
-from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
-from pyomo_bighype.game.checkpoints import checkpoint, checkpoints
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
 from pyomo_bighype.modeling.shared import SharedValue
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.numerics.checkpoints import checkpoint, checkpoints
 from pyomo_bighype.process import reading
 
 
 def read_model(
-    model: Any, need_objective: bool = True, poll: Callable[[], None] = lambda: None
-) -> Problem:
+    model: Any, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
+    integer_followers: bool = False,
+) -> Problem:  # fmt: skip
     """The game that a model states. The model is not changed.
 
-    `poll` is called often, and may raise to give up.
+    `poll` is called often, and may raise to give up. A follower's integer variable is refused,
+    unless the caller allows `integer_followers`.
     """
     with reading, checkpoints(poll):
         players = Players(model)
         if not players.followers:
             raise no_follower(model)
-        return Assembly(Reader(players, need_objective)).problem()
+        problem = Assembly(Reader(players, need_objective)).problem()
+    if not integer_followers:
+        require_continuous_followers(problem.game)
+    return problem
+
+
+def require_continuous_followers(game: Game) -> None:
+    for j in np.flatnonzero(game.y_integer)[:1]:
+        raise BilevelError(
+            f"'{game.names.y(j)}' is a discrete variable of a follower, and followers must "
+            "be convex. Make it continuous, fix it, or give it to the leader."
+        )
 
 
 def no_follower(model: Any) -> BilevelError:
@@ -92,7 +105,7 @@ class Assembly:
                 continuous[domain] = thing.is_continuous()
             if not continuous[domain]:
                 self.integer[atom] = True
-                if owner == LEADER and not thing.is_integer():
+                if not thing.is_integer():
                     raise BilevelError(
                         f"'{thing.name}' has a domain that is no range of reals or integers. "
                         "Model its values with binary variables."
@@ -125,11 +138,6 @@ class Assembly:
         self.x = np.flatnonzero(used & (owner == LEADER))
         self.y = np.flatnonzero(used & (owner >= 0))
         self.y = self.y[np.argsort(owner[self.y], kind="stable")]
-        for atom in self.y[self.integer[self.y]][:1]:
-            raise BilevelError(
-                f"'{objects[atom].name}' is a discrete variable of a follower, and followers must "
-                "be convex. Make it continuous, fix it, or give it to the leader."
-            )
         # The `dual_of` a priced constraint is a multiple of its price, and needs no column.
         prices: dict[int, list[tuple[int, float]]] = {}
         for constraint, price, sign in self.reader.prices:
@@ -207,10 +215,11 @@ class Assembly:
             lower=ranges[:, 0],
             upper=ranges[:, 1],
             costs=self._functions_of_v(self.costs),
-            is_market=np.arange(len(costs)) >= len(blocks),
+            is_price_player=np.arange(len(costs)) >= len(blocks),
             y_owner=self.owner[y],
             y_lower=lower,
             y_upper=upper,
+            y_integer=self.integer[y],
             A=A, b=b, G=G, A_owner=A_owner, is_bound=is_bound,
             C=C, d=d, H=H, C_owner=C_owner,
             K=self._in_v(self.sums)[:, len(self.x) : len(self.x) + len(y)],

@@ -8,10 +8,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.modeling.duals import Multipliers
 from pyomo_bighype.modeling.players import FollowerData, LeaderData
 from pyomo_bighype.modeling.shared import SharedConstraint
+from pyomo_bighype.numerics.checkpoints import checkpoint
 
 
 @dataclass(eq=False)

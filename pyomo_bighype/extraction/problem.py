@@ -2,15 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.totals import Totals
-from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.numerics.arrays import Array
+
+
+class Totals(Protocol):
+    """The values that one MPI rank must load, but cannot compute alone."""
+
+    def record(self, point: Point) -> None: ...
+
+    def values(self, point: Point) -> Iterator[tuple[Any, float]]: ...
+
+    def duals(self, point: Point) -> list[tuple[Any, float]]: ...
 
 
 @dataclass(frozen=True, eq=False)

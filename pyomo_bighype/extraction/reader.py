@@ -12,9 +12,9 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
 from pyomo_bighype.extraction.expressions import Form, Table, Walker
 from pyomo_bighype.extraction.ownership import Players
-from pyomo_bighype.game.checkpoints import checkpoint
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.shared import SharedValue
+from pyomo_bighype.numerics.checkpoints import checkpoint
 
 
 class Rows(Table):

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.game.arrays import (
+from pyomo_bighype.game.templates import Template
+from pyomo_bighype.numerics.arrays import (
     Array,
     Sparse,
     compact,
@@ -16,7 +17,6 @@ from pyomo_bighype.game.arrays import (
     from_entries,
     scale,
 )
-from pyomo_bighype.game.templates import Template
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.game.arrays import Array, Sparse, compact, entry_rows, from_entries
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.pseudo_gradient import PseudoGradient
-from pyomo_bighype.game.ranks import SERIAL, Ranks
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, compact, entry_rows, from_entries
+from pyomo_bighype.numerics.ranks import SERIAL, Ranks
 
 
 class Names(NamedTuple):
@@ -44,8 +44,8 @@ class Game:
 
     Variables and rows are sorted by owner. The finite bounds of y are rows of A too, marked in
     `is_bound`; a variable with equal bounds has a row of C in their place. A priced shared
-    constraint is one more follower, marked in `is_market`, whose one variable is the price and
-    whose pseudo-gradient is the constraint's slack.
+    constraint is one more follower, marked in `is_price_player`, whose one variable is the price
+    and whose pseudo-gradient is the constraint's slack.
     """
 
     x_lower: Array
@@ -57,10 +57,11 @@ class Game:
     upper: Array
 
     costs: Functions
-    is_market: Array
+    is_price_player: Array
     y_owner: Array
     y_lower: Array
     y_upper: Array
+    y_integer: Array
     A: Sparse
     b: Array
     G: Sparse
@@ -89,7 +90,7 @@ class Game:
     @cached_property
     def N(self) -> int:
         """The number of followers."""
-        return len(self.is_market)
+        return len(self.is_price_player)
 
     @cached_property
     def p(self) -> int:
@@ -172,13 +173,22 @@ class Game:
         """The rows of G, then those of H."""
         return sp.vstack([self.G, self.H], format="csr")
 
-    def levels(self, x: Array) -> Array:
+    def rhs(self, x: Array) -> Array:
         """b + G x, then d + H x."""
-        constant, slopes = self._levels
+        constant, slopes = self._rhs
         return constant + slopes @ x
 
+    def sides(self, x: Array) -> Box:
+        """The limits on R y."""
+        rhs = self.rhs(x)
+        return Box(np.r_[np.full(self.p, -np.inf), rhs[self.p :]], rhs)
+
+    def slacks(self, x: Array, y: Array) -> Array:
+        """b + G x - A y."""
+        return self.rhs(x)[: self.p] - self.A @ y
+
     @cached_property
-    def _levels(self) -> tuple[Array, Sparse]:
+    def _rhs(self) -> tuple[Array, Sparse]:
         return np.r_[self.b, self.d], compact(self.R_x)
 
     @cached_property

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries, scale
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.spectrum import DENSE_VARIABLES, dense_jacobian
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, scale
 
 _TINY_VARIABLES = 60
 _MOST_AGGREGATES = 150
@@ -63,7 +63,7 @@ def _balance_aggregates(game: Game, U: Sparse, V: Sparse) -> Array:
     def by_follower(matrix: Sparse) -> Array:
         keys = game.y_owner[entry_rows(matrix)] * count + matrix.indices
         sizes = np.bincount(keys, np.abs(matrix.data), game.N * count).reshape(game.N, count)
-        return sizes * np.where(game.is_market, _MARKET, 1.0)[:, None]
+        return sizes * np.where(game.is_price_player, _MARKET, 1.0)[:, None]
 
     reads, feeds = by_follower(U), by_follower(V)
     fed = ranks.sum(feeds.sum(axis=0))
@@ -134,7 +134,7 @@ def _by_eigenvalues(game: Game, J: Array) -> bool | None:
     if not len(owner):
         return True
     member = 1.0 * (owner == np.arange(game.N)[:, None])
-    boost = np.where(game.is_market, _MARKET, 1.0)
+    boost = np.where(game.is_price_player, _MARKET, 1.0)
     sizes = member @ np.abs(J) @ member.T * np.outer(boost, boost)
     outflow = _positive(sizes.sum(axis=1))
     J = J * (_stationary(sizes.T / outflow) / outflow)[owner, None]

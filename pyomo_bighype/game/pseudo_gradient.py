@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.game.arrays import Array, Sparse, compact, entry_rows, expand, from_entries
 from pyomo_bighype.game.functions import Entries, Functions
+from pyomo_bighype.numerics.arrays import Array, Sparse, compact, entry_rows, expand, from_entries
 
 if TYPE_CHECKING:
     from pyomo_bighype.game.game import Game

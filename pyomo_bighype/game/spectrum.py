@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh_tridiagonal, null_space
 from scipy.sparse.linalg import splu
 
-from pyomo_bighype.game.arrays import Array, Sparse, scale
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.ranks import Ranks
+from pyomo_bighype.numerics.arrays import Array, Sparse, scale
+from pyomo_bighype.numerics.ranks import Ranks
 
 DENSE_VARIABLES = 300
 DEPENDENT = 1e-10  # added to the Gram matrix of rows of length one, which may be dependent
@@ -37,17 +37,17 @@ class SparseInverse:
             weights += self._factors.solve(right - self._rows @ (self._columns @ weights))
         return weights
 
-    def shortest(self, levels: Array) -> Array:
+    def minimum_norm(self, rhs: Array) -> Array:
         """The shortest z with rows @ z = levels."""
-        return self._columns @ self._weights(levels)
+        return self._columns @ self._weights(rhs)
 
-    def combination(self, z: Array) -> Array:
+    def least_squares(self, z: Array) -> Array:
         """The weights of the rows whose sum is nearest to z."""
         return self._weights(self._rows @ z)
 
     def along(self, z: Array) -> Array:
         """The projection of z onto the null space of the rows."""
-        return z - self.shortest(self._rows @ z)
+        return z - self.minimum_norm(self._rows @ z)
 
 
 def extreme_eigenvalues(
@@ -86,11 +86,11 @@ def extreme_eigenvalues(
     return float(ends[0]), float(ends[1])
 
 
-class Directions:
+class NullSpace:
     """The directions in which followers can move: the null space of C, with prices held."""
 
     def __init__(self, game: Game) -> None:
-        self.game, self.moves = game, ~game.is_market[game.y_owner]
+        self.game, self.moves = game, ~game.is_price_player[game.y_owner]
         self.is_dense = game.ranks.size == 1 and game.n <= DENSE_VARIABLES
         self._rows = scale(game.C, unit_rows(game.C), None)
 
@@ -109,14 +109,14 @@ class Directions:
 
 
 class Spectrum:
-    """Bounds on J = dF/dy at one point, restricted to the `Directions`.
+    """Bounds on J = dF/dy at one point, restricted to the `NullSpace`.
 
     `mu` is the least eigenvalue of the symmetric part, `L` the norm, and `skew` the norm of the
     antisymmetric part. A small game's are exact; a large one's come from up to `steps` products
     with J = J_y + J_sigma K, which is never formed. With no direction, mu is inf and L is zero.
     """
 
-    def __init__(self, directions: Directions, jacobian: Sparse, steps: int = 3000) -> None:
+    def __init__(self, directions: NullSpace, jacobian: Sparse, steps: int = 3000) -> None:
         self._directions, self._game, self._steps = directions, directions.game, steps
         self._jacobian = jacobian
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bighype.game.arrays import Array
+from pyomo_bighype.numerics.arrays import Array
 
 _BLOCK = 8192  # occurrences at a time, which stay in the processor's cache
 

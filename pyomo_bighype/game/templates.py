@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.tapes import vectorised
+from pyomo_bighype.numerics.arrays import Array
 
 _MANY = 150  # occurrences, from which NumPy is faster than CasADi's map
 

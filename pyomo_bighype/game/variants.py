@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.game.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.ranks import SERIAL
 from pyomo_bighype.game.templates import Template
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.numerics.ranks import SERIAL
 
 _INLINE_TERMS = 12  # a longer contribution stays an aggregate, to keep the Hessian sparse
 
@@ -26,7 +26,7 @@ def _followers_only(game: Game, costs: Functions, K: Sparse, **changes: Array | 
         costs=costs,
         K=K,
         D=sp.csr_array((0, 0)),
-        is_market=np.zeros(len(costs), dtype=bool),
+        is_price_player=np.zeros(len(costs), dtype=bool),
         ranks=SERIAL,
     )
     return replace(derived, **changes)  # type: ignore[arg-type]
@@ -52,7 +52,7 @@ def best_responses(game: Game, y: Array) -> Game:
         return direct + own @ substitute, constant + forms[:, sigma] @ totals - own @ contributed
 
     costs = game.costs.with_terms(
-        lambda batch: np.where(game.is_market[batch.rows], -1, batch.rows)
+        lambda batch: np.where(game.is_price_player[batch.rows], -1, batch.rows)
     )
     frozen = Functions(
         *freeze(costs.linear, costs.constant, np.arange(game.N)),
@@ -104,7 +104,7 @@ def extremes(game: Game, followers: Array, columns: Array, sign: float) -> tuple
     derived = _followers_only(
         game, costs, sp.csr_array((0, n)),
         x_lower=np.zeros(0), x_upper=np.zeros(0), x_integer=np.zeros(0, dtype=bool),
-        y_owner=owner[order],
+        y_owner=owner[order], y_integer=np.zeros(n, dtype=bool),
         y_lower=np.r_[game.y_lower[kept], np.full(count, -np.inf)][order],
         y_upper=np.r_[game.y_upper[kept], np.full(count, np.inf)][order],
         A=sp.vstack([A, stops], format="csr")[by_owner],

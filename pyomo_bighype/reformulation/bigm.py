@@ -8,13 +8,13 @@ from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core import Block
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.reformulation.constants import (
+from pyomo_bighype.methods.mip.constants import (
     BIG_M_HELP,
     big_m_option,
     choose_constants,
     unproven_warning,
 )
-from pyomo_bighype.reformulation.forms import add_big_m
+from pyomo_bighype.methods.mip.forms import add_big_m
 from pyomo_bighype.reformulation.transformation import Draft, Entry, KktTransformation, entries_of
 
 logger = logging.getLogger("pyomo.bighype")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo_bighype.reformulation.forms import add_sos1
+from pyomo_bighype.methods.mip.forms import add_sos1
 from pyomo_bighype.reformulation.transformation import Draft, KktTransformation
 
 

@@ -8,17 +8,17 @@ from pyomo.common.config import ConfigDict
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Transformation
 
-from pyomo_bighype.equilibrium.units import in_units
-from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem
-from pyomo_bighype.game.scaling import Scaled
+from pyomo_bighype.followers.equilibrate import equilibrate
+from pyomo_bighype.methods.mip.constants import source_of
+from pyomo_bighype.methods.mip.kkt import Kkt
+from pyomo_bighype.methods.mip.limits import Limits, proven_limits
+from pyomo_bighype.methods.mip.program import Program
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.process import reading
-from pyomo_bighype.reformulation.constants import source_of
-from pyomo_bighype.reformulation.kkt import Kkt
-from pyomo_bighype.reformulation.limits import Limits, proven_limits
-from pyomo_bighype.reformulation.program import Program
 from pyomo_bighype.reformulation.writer import Writer, side_of
 
 
@@ -55,10 +55,10 @@ class KktTransformation(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = self._configured(options)
-        problem, watch, block = read_model(model), Watch(), Block(concrete=True)
+        problem, timer, block = read_model(model), Timer(), Block(concrete=True)
         with np.errstate(all="ignore"), reading:
-            scaled = in_units(problem.game, np.full(problem.game.m, np.nan), watch)
-            limits = proven_limits(Kkt(scaled.game, scaled.x_unit), watch)
+            scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
+            limits = proven_limits(Kkt(scaled.game, scaled.x_scale), timer)
             program = Kkt(problem.game).program
             for k in np.flatnonzero(limits.multiplier == 0).tolist():
                 program.upper[program.multipliers[k]] = 0.0

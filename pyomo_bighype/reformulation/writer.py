@@ -7,8 +7,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from pyomo_bighype.extraction.problem import Problem, current
+from pyomo_bighype.methods.mip.program import Label, Program, Terms
 from pyomo_bighype.modeling.shared import SharedValue
-from pyomo_bighype.reformulation.program import Label, Program, Terms
 
 # The component that holds each kind of column, and each kind of row, where the kind is no name.
 _VARIABLES = {"x": "allocation", "y": "price"}

@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_bighype.descent.record import Ending, Progress
-from pyomo_bighype.descent.search import Outcome, Settings, solve_game, stopped_message
-from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.agreement import require_same_values
+from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, current
-from pyomo_bighype.extraction.rank_assembly import read_part
-from pyomo_bighype.game.arrays import Array
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.game.ranks import Ranks
-from pyomo_bighype.solvers.answer import Answer, Loader
+from pyomo_bighype.methods.incumbents import Progress
+from pyomo_bighype.methods.search import Outcome, Settings, solve_game, stopped_message
+from pyomo_bighype.methods.termination import Termination
+from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.ranks import Ranks
+from pyomo_bighype.numerics.timer import OutOfTime, Timer
+from pyomo_bighype.parallel.agreement import require_same_values
+from pyomo_bighype.parallel.assembly import read_part
+from pyomo_bighype.parallel.session import is_communicator, require_same_options, together
+from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.options import hypergradient_options, search_options
-from pyomo_bighype.solvers.ppg import ppg_method
+from pyomo_bighype.solvers.ppg_options import ppg_method
 from pyomo_bighype.solvers.protocol import Solver
-from pyomo_bighype.solvers.ranks import is_communicator, require_same_options, together
 
 _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'time':>8}"
 
@@ -82,22 +84,29 @@ class HypergradientSolver(Solver):
             for layer in (self.config.solver_options, *layers):
                 for options in (layer.get("options"), layer.get("solver_options"), layer):
                     comm = options.get("comm", comm) if isinstance(options, Mapping) else comm
-            with together(comm if is_communicator(comm) else None, Watch(), "solve"):
+            with together(comm if is_communicator(comm) else None, Timer(), "solve"):
                 raise
 
-    def answer(self, model: Any, config: Any, watch: Watch) -> Answer:
+    def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         history: list[Iteration] = []
         problem = None
-        with together(config.comm, watch, "solve") as ranks:
+        with together(config.comm, timer, "solve") as ranks:
             try:
                 if ranks.size > 1:
                     require_same_options(ranks, search_options(config))
-                with watch("extraction"):
-                    problem = read_part(model, ranks, poll=watch.poll)
-                outcome = _search(problem, config, watch, history)
+                with timer("extraction"):
+                    problem = read_part(model, ranks, poll=timer.poll)
+                outcome = _search(problem, config, timer, history)
             except (OutOfTime, KeyboardInterrupt) as stop:
-                ending = Ending.TIME_LIMIT if isinstance(stop, OutOfTime) else Ending.INTERRUPTED
-                problem, outcome = None, Outcome(ending, stopped_message(ending, False), [], [])
+                termination = (
+                    Termination.TIME_LIMIT
+                    if isinstance(stop, OutOfTime)
+                    else Termination.INTERRUPTED
+                )
+                problem, outcome = (
+                    None,
+                    Outcome(termination, stopped_message(termination, False), [], []),
+                )
             outcome = _agreed(ranks, outcome)
             optima, notes = [], outcome.notes
             if problem is not None:
@@ -106,13 +115,15 @@ class HypergradientSolver(Solver):
                     point = problem.prepare(point)
                     optima.append(LocalOptimum(problem.sense * value, problem, point))
         info = {"history": history, "local_optima": optima, "notes": notes}
-        answer = Answer(outcome.ending, " ".join([outcome.message, *notes]), problem, info=info)
+        answer = Answer(
+            outcome.termination, " ".join([outcome.message, *notes]), problem, info=info
+        )
         if optima:
             answer.objective, answer.point = optima[0].objective, outcome.optima[0][1]
         return answer
 
 
-def _search(problem: Problem, config: Any, watch: Watch, history: list[Iteration]) -> Outcome:
+def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration]) -> Outcome:
     game, ranks = problem.game, problem.game.ranks
 
     def observe(step: Progress) -> None:
@@ -122,7 +133,7 @@ def _search(problem: Problem, config: Any, watch: Watch, history: list[Iteration
         )
         history.append(row)
         if config.tee:
-            watch.say(
+            timer.say(
                 f"{row.number:6} {row.start:5} {objective:17.10g} {row.mu:8.1e} "
                 f"{row.inner_iterations:6} {row.time:8.2f}"
             )
@@ -136,17 +147,17 @@ def _search(problem: Problem, config: Any, watch: Watch, history: list[Iteration
         require_same_values(problem)
     followers, n = ranks.sum((len(problem.followers), game.n))
     where = f" on {ranks.size} ranks" * (ranks.size > 1)
-    watch.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
-    watch.say(_HEADER)
+    timer.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
+    timer.say(_HEADER)
     given = current(problem.x) if config.warmstart else np.full(game.m, np.nan)
     settings = Settings(config.starts, config.seed, config.max_iterations, ppg_method(config))
-    return solve_game(game, given, settings, watch, observe)
+    return solve_game(game, given, settings, timer, observe)
 
 
 def _agreed(ranks: Ranks, outcome: Outcome) -> Outcome:
     """The outcome in the words of rank 0, once it is certain that all ranks have reached it."""
     ranks.finish()
-    reached = outcome.ending, [(value, point.x.tobytes()) for value, point in outcome.optima]
+    reached = outcome.termination, [(value, point.x.tobytes()) for value, point in outcome.optima]
     theirs, message, notes = ranks.first((reached, outcome.message, outcome.notes))
     if theirs != reached:
         raise BilevelError(

@@ -17,26 +17,26 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 from pyomo.scripting.solve_config import default_config_block
 
-from pyomo_bighype.descent.record import Ending
 from pyomo_bighype.errors import OptionError
+from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.modeling.internals import attach_symbols, parse_options, record_solution
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.protocol import Solver
 
 _STATUSES = {
-    Ending.LOCAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.locallyOptimal),
-    Ending.GLOBAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.optimal),
-    Ending.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
-    Ending.NOT_FOUND: (SolverStatus.warning, TerminationCondition.noSolution),
-    Ending.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
-    Ending.TIME_LIMIT: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
-    Ending.ITERATION_LIMIT: (SolverStatus.aborted, TerminationCondition.maxIterations),
-    Ending.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
-    Ending.FAILED: (SolverStatus.error, TerminationCondition.error),
+    Termination.LOCAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.locallyOptimal),
+    Termination.GLOBAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.optimal),
+    Termination.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
+    Termination.NOT_FOUND: (SolverStatus.warning, TerminationCondition.noSolution),
+    Termination.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
+    Termination.TIME_LIMIT: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
+    Termination.ITERATION_LIMIT: (SolverStatus.aborted, TerminationCondition.maxIterations),
+    Termination.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    Termination.FAILED: (SolverStatus.error, TerminationCondition.error),
 }
 _SOLUTION_STATUSES = {
-    Ending.GLOBAL_OPTIMUM: SolutionStatus.optimal,
-    Ending.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
+    Termination.GLOBAL_OPTIMUM: SolutionStatus.optimal,
+    Termination.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
 }
 _LISTED = 10_000
 # Keywords that every legacy solver takes, about files that ours never write.
@@ -81,7 +81,7 @@ class LegacySolver:
     def _results(self, answer: Answer, loaded: bool) -> Any:
         results = SolverResults()
         results.solver.name = self.name
-        results.solver.status, results.solver.termination_condition = _STATUSES[answer.ending]
+        results.solver.status, results.solver.termination_condition = _STATUSES[answer.termination]
         results.solver.message = results.solver.termination_message = answer.message
         results.solver.wallclock_time = answer.info["wall_time"]
         vars(results)["extra_info"] = SimpleNamespace(**answer.info)  # not printed by `write`
@@ -97,7 +97,7 @@ class LegacySolver:
                 setattr(results.problem, name, end)
         if answer.point is None:
             return results
-        status = _SOLUTION_STATUSES.get(answer.ending, SolutionStatus.stoppedByLimit)
+        status = _SOLUTION_STATUSES.get(answer.termination, SolutionStatus.stoppedByLimit)
         loader = answer.loader()
         duals = loader.get_duals() if loader.dual_suffixes() else {}
         if not loaded:

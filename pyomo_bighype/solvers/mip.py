@@ -9,23 +9,23 @@ from pyomo.common.config import Bool, ConfigValue, In
 from pyomo.contrib.solver.common.base import Availability
 from pyomo.contrib.solver.common.config import SolverConfig
 
-from pyomo_bighype.descent.record import Ending
-from pyomo_bighype.equilibrium.convexity import require_convex
-from pyomo_bighype.equilibrium.units import in_units
-from pyomo_bighype.equilibrium.watch import OutOfTime, Watch
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.followers.convexity import require_convex
+from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.templates import Template
-from pyomo_bighype.reformulation.constants import (
+from pyomo_bighype.methods.mip.attempt import Attempt
+from pyomo_bighype.methods.mip.constants import (
     BIG_M_HELP,
     big_m_option,
 )
+from pyomo_bighype.methods.mip.engine import Engine
+from pyomo_bighype.methods.mip.gurobi import Gurobi
+from pyomo_bighype.methods.mip.scip import Scip
+from pyomo_bighype.methods.termination import Termination
+from pyomo_bighype.numerics.timer import OutOfTime, Timer
 from pyomo_bighype.solvers.answer import Answer
-from pyomo_bighype.solvers.mip_attempt import Attempt
-from pyomo_bighype.solvers.mip_engine import Engine
-from pyomo_bighype.solvers.mip_gurobi import Gurobi
-from pyomo_bighype.solvers.mip_scip import Scip
 from pyomo_bighype.solvers.protocol import Solver
 
 _ENGINES: dict[str, type[Engine]] = {"gurobi": Gurobi, "scip": Scip}
@@ -66,7 +66,7 @@ class MipSolver(Solver):
     def available(self) -> Any:
         return Availability.FullLicense if _installed(self.config.solver) else Availability.NotFound
 
-    def answer(self, model: Any, config: Any, watch: Watch) -> Answer:
+    def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         if not (engines := _installed(config.solver)):
             wanted = (
                 _ENGINES[config.solver].title if config.solver in _ENGINES else "Gurobi or SCIP"
@@ -79,25 +79,25 @@ class MipSolver(Solver):
         info: dict[str, Any] = dict.fromkeys(("solver", "form", "proven", "gap")) | {"notes": []}
         with np.errstate(all="ignore"):
             try:
-                with watch("extraction"):
-                    problem = read_model(model, poll=watch.poll)
+                with timer("extraction"):
+                    problem = read_model(model, poll=timer.poll)
                 _require_expressible(problem.game)
-                with watch("set-up"):
-                    scaled = in_units(problem.game, np.full(problem.game.m, np.nan), watch)
-                attempt = Attempt(problem, scaled, engines, config, watch).run().audited()
+                with timer("set-up"):
+                    scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
+                attempt = Attempt(problem, scaled, engines, config, timer).run().audited()
             except (OutOfTime, KeyboardInterrupt) as stop:
                 is_late = isinstance(stop, OutOfTime)
                 cause = "The time limit was reached" if is_late else "The solve was interrupted"
-                ending = Ending.TIME_LIMIT if is_late else Ending.INTERRUPTED
-                return Answer(ending, f"{cause} while the MIP was being built.", info=info)
+                termination = Termination.TIME_LIMIT if is_late else Termination.INTERRUPTED
+                return Answer(termination, f"{cause} while the MIP was being built.", info=info)
             scaled, search = attempt.scaled, attempt.search
             if search.best is not None and problem.game.kind == "general":
-                require_convex(scaled.game, search.best.x, Watch(), search.best.y)
+                require_convex(scaled.game, search.best.x, Timer(), search.best.y)
         info |= {"solver": search.solver, "form": attempt.form, "notes": search.notes}
         info["proven"] = attempt.caveat is None
         message = " ".join([attempt.message, *search.notes])
-        answer = Answer(attempt.ending, message, problem, attempt.point, info=info)
-        unit, bound = problem.sense * scaled.objective_unit, min(search.bound, search.value)
+        answer = Answer(attempt.termination, message, problem, attempt.point, info=info)
+        unit, bound = problem.sense * scaled.objective_scale, min(search.bound, search.value)
         if search.best is not None:
             answer.objective = unit * search.value
         if math.isfinite(bound):

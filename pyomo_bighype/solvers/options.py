@@ -5,9 +5,9 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigValue, In
 from pyomo.contrib.solver.common.config import SolverConfig
 
+from pyomo_bighype.parallel.session import communicator
 from pyomo_bighype.solvers.domains import function, whole_number
-from pyomo_bighype.solvers.ppg import declare_ppg_options
-from pyomo_bighype.solvers.ranks import communicator
+from pyomo_bighype.solvers.ppg_options import declare_ppg_options
 
 
 def hypergradient_options() -> Any:

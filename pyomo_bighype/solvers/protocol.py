@@ -12,22 +12,22 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 from pyomo_bighype._version import VERSION
-from pyomo_bighype.descent.record import Ending
-from pyomo_bighype.equilibrium.watch import Watch
 from pyomo_bighype.errors import OptionError
+from pyomo_bighype.methods.termination import Termination
+from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.solvers.answer import Answer
 
-SOLVED = (Ending.LOCAL_OPTIMUM, Ending.GLOBAL_OPTIMUM)
+SOLVED = (Termination.LOCAL_OPTIMUM, Termination.GLOBAL_OPTIMUM)
 _CONDITIONS = {
-    Ending.LOCAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
-    Ending.GLOBAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
-    Ending.INFEASIBLE: TerminationCondition.provenInfeasible,
-    Ending.NOT_FOUND: TerminationCondition.locallyInfeasible,
-    Ending.UNBOUNDED: TerminationCondition.unbounded,
-    Ending.TIME_LIMIT: TerminationCondition.maxTimeLimit,
-    Ending.ITERATION_LIMIT: TerminationCondition.iterationLimit,
-    Ending.INTERRUPTED: TerminationCondition.interrupted,
-    Ending.FAILED: TerminationCondition.error,
+    Termination.LOCAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
+    Termination.GLOBAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
+    Termination.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Termination.NOT_FOUND: TerminationCondition.locallyInfeasible,
+    Termination.UNBOUNDED: TerminationCondition.unbounded,
+    Termination.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Termination.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Termination.INTERRUPTED: TerminationCondition.interrupted,
+    Termination.FAILED: TerminationCondition.error,
 }
 
 
@@ -41,7 +41,7 @@ class Solver(SolverBase):
         super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
         self.config = self.configured(options)
 
-    def answer(self, model: Any, config: Any, watch: Watch) -> Answer:
+    def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         raise NotImplementedError
 
     def available(self) -> Any:
@@ -82,22 +82,22 @@ class Solver(SolverBase):
             for stream in streams:
                 print(line, file=stream, flush=True)
 
-        watch = Watch(config.time_limit, say, config.threads)
-        answer = self.answer(model, config, watch)
-        refuses = config.raise_exception_on_nonoptimal_result and answer.ending not in SOLVED
+        timer = Timer(config.time_limit, say, config.threads)
+        answer = self.answer(model, config, timer)
+        refuses = config.raise_exception_on_nonoptimal_result and answer.termination not in SOLVED
         if answer.point is not None and config.load_solutions and not refuses:
-            with watch("loading"):
+            with timer("loading"):
                 answer.loader().load_solution()
         answer.info |= {
             "message": answer.message,
-            "globally_optimal": answer.ending is Ending.GLOBAL_OPTIMUM,
-            "wall_time": watch.elapsed,
-            "seconds": dict(watch.seconds),
-            "counts": dict(watch.counts),
+            "globally_optimal": answer.termination is Termination.GLOBAL_OPTIMUM,
+            "wall_time": timer.elapsed,
+            "seconds": dict(timer.seconds),
+            "counts": dict(timer.counts),
         }
         say(answer.message)
         objective = "" if answer.objective is None else f"objective {answer.objective:.10g}, "
-        say(f"Result: {answer.ending.value}, {objective}{watch.elapsed:.2f} s")
+        say(f"Result: {answer.termination.value}, {objective}{timer.elapsed:.2f} s")
         if refuses:
             error = NoOptimalSolutionError()
             error.args = (f"{answer.message} {error}",)
@@ -119,9 +119,9 @@ class Solver(SolverBase):
         started = datetime.datetime.now(datetime.UTC)
         answer = self.run(model, config)
         results = Results()
-        results.termination_condition = _CONDITIONS[answer.ending]
+        results.termination_condition = _CONDITIONS[answer.termination]
         if answer.point is not None:
-            solved = answer.ending in SOLVED
+            solved = answer.termination in SOLVED
             results.solution_status = SolutionStatus.optimal if solved else SolutionStatus.feasible
         results.incumbent_objective, results.objective_bound = answer.objective, answer.bound
         results.solution_loader = answer.loader()

@@ -1,0 +1,1 @@
+"""The public functions that inspect a model without solving the leader's problem."""

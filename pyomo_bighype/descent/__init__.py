@@ -1,1 +1,0 @@
-"""The leader's loop: steps, continuation, cuts, starts and the finish. No Pyomo."""

@@ -1,1 +1,0 @@
-"""The followers' equilibrium y*(x), and its derivatives. Nothing here knows Pyomo."""

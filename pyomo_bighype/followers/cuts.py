@@ -1,0 +1,153 @@
+"""Linear conditions on x that every follower needs in order to have a reply.
+
+A follower's rows conflict exactly when some combination u of them has u' R = 0 and a negative
+level. That level is affine in x, so it gives a cut. A ray along which a cost falls for ever gives
+one in the same way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.variants import extremes
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, from_entries
+from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.timer import Timer
+
+_VIOLATED = 2e-10
+_NAMED = 8  # constraints in one message
+
+
+class Cut(NamedTuple):
+    """normal @ x[columns] <= level."""
+
+    columns: Array
+    normal: Array
+    level: float
+    is_ray: bool  # beyond it the follower is unbounded; otherwise infeasible
+    reason: str
+
+
+def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
+    """Cuts that the x in v violates. None are found where every follower has a reply."""
+    timer.counts["feasibility checks"] += 1
+    x = v[: game.m]
+    cuts = _conflicts(game, x, timer, False)
+    if not cuts and game.is_price_player.any() and game.ranks.size == 1:
+        cuts = _conflicts(game, x, timer, True)
+    if not cuts and game.pseudo_gradient.is_affine_in_y:
+        cuts = _rays(game, v, timer)
+    cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
+    if cuts or game.ranks.size == 1:
+        return cuts
+    if (found := price_conflict(game, x, timer, _VIOLATED)) is None:
+        return []
+    listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
+    reason = f"the followers cannot meet {listed} and their own constraints at once"
+    return [_cut(sp.csr_array(found.normal[None]), 0, found.level, False, reason)]
+
+
+def _conflicts(game: Game, x: Array, timer: Timer, with_markets: bool) -> list[Cut]:
+    """Minimise each follower's largest violation. With markets, all share one."""
+    index = np.r_[np.arange(game.p + game.r), game.p + np.arange(game.r)]
+    sign = np.r_[np.ones(game.p + game.r), -np.ones(game.r)]
+    flip = sp.diags_array(sign)
+    rows, slopes = flip @ game.R[index], flip @ game.R_x[index]
+    constant, owner = sign * np.r_[game.b, game.d][index], game.row_owner[index]
+    if with_markets:  # a market's pseudo-gradient is the slack of its constraint
+        prices, values, slack = priced_slacks(game)
+        of_x, of_y, of_sigma, _ = (slack[:, part] for part in game.parts)
+        rows, slopes = sp.vstack([rows, -of_y - of_sigma @ game.K]), sp.vstack([slopes, of_x])
+        constant = np.r_[constant, values]
+        index, owner = np.r_[index, -1 - game.y_owner[prices]], np.r_[owner, game.y_owner[prices]]
+    if not len(index):
+        return []
+    group = np.zeros(len(owner), dtype=int) if with_markets else owner
+    count = int(group.max()) + 1
+    elastic = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
+    result = LinearProgram(
+        np.r_[np.zeros(game.n), np.ones(count)],
+        sp.hstack([rows, elastic]),
+        Box(-np.inf, constant + slopes @ x),
+        Box(np.r_[np.full(game.n, -np.inf), np.zeros(count)], np.inf),
+        timer,
+    ).solve()
+    if not result.is_optimal:
+        return []
+    weights = -result.row_duals
+    used = np.flatnonzero(weights > 1e-12)
+    combine = from_entries(weights[used], group[used], used, (count, len(group)))
+    normals, rhs, cuts = sp.csr_array(-combine @ slopes), combine @ constant, []
+    for i in np.flatnonzero(result.x[game.n :] > _VIOLATED).tolist():
+        members = combine.indices[combine.indptr[i] : combine.indptr[i + 1]]
+        names = [
+            game.names.row(k) if k >= 0 else game.names.cost(-1 - k)
+            for k in index[members[:_NAMED]]
+        ]
+        listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+        listed += f" and {len(members) - _NAMED} more" * (len(members) > _NAMED)
+        who = "the followers" if with_markets else f"follower '{game.names.follower(i)}'"
+        cuts.append(_cut(normals, i, rhs[i], False, f"{who} cannot meet {listed} at once"))
+    return cuts
+
+
+def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
+    """Directions that stay feasible, along which F is negative whatever the followers do."""
+    open_below, open_above = np.isinf(game.y_lower), np.isinf(game.y_upper)
+    if not (open_below | open_above).any():
+        return []
+    values, entries = game.pseudo_gradient.linearize(v)
+    J = game.pseudo_gradient.matrix(entries)
+    replies = J[:, game.m :].tocoo()
+    keys, rows = np.unique(
+        replies.col * np.int64(game.N) + game.y_owner[replies.row], return_inverse=True
+    )
+    flat = sp.vstack([game.C, from_entries(replies.data, rows, replies.row, (len(keys), game.n))])
+    sides = Box(np.r_[np.full(game.p, -np.inf), np.zeros(flat.shape[0])], 0.0)
+    bounds = Box(-1.0 * open_below, 1.0 * open_above)
+    result = LinearProgram(values, sp.vstack([game.A, flat]), sides, bounds, timer).solve()
+    if not result.is_optimal:
+        return []
+    rays = from_entries(result.x, game.y_owner, np.arange(game.n), (game.N, game.n))
+    normals, rates = sp.csr_array(-rays @ J[:, : game.m]), rays @ values
+    rhs, cuts = rates + normals @ v[: game.m], []
+    for i in np.flatnonzero(rates < -_VIOLATED).tolist():
+        name = game.names.y(int(np.argmax(np.abs(result.x) * (game.y_owner == i))))
+        reason = f"follower '{game.names.follower(i)}' improves without end along '{name}'"
+        cuts.append(_cut(normals, i, rhs[i], True, reason))
+    return cuts
+
+
+def _cut(normals: Sparse, i: int, level: float, is_ray: bool, reason: str) -> Cut:
+    span = slice(normals.indptr[i], normals.indptr[i + 1])
+    kept = np.abs(normals.data[span]) > 1e-12
+    return Cut(normals.indices[span][kept], normals.data[span][kept], float(level), is_ray, reason)
+
+
+def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
+    """Bounds on x from the followers whose rows depend on one leader variable only.
+
+    They are the answers to one linear program per follower and side, all solved as one game.
+    """
+    lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
+    R_x = game.R_x
+    row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
+    uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))
+    for sign, found in ((1.0, lower), (-1.0, upper)):
+        tightens = (sign * R_x.data > 0) | (row >= game.p)
+        limited = np.bincount(owner[tightens], minlength=game.N) > 0
+        followers = np.flatnonzero(limited & (np.diff(uses.indptr) == 1))
+        if len(followers) < 4:  # cuts find a few sooner
+            continue
+        columns = uses.indices[uses.indptr[followers]]
+        programs, copies = extremes(game, followers, columns, sign)
+        reply = Newton(programs, timer).solve(np.zeros(0), 1e-11, tolerance=0.5)
+        if reply is not None and reply.norm < 1e7:
+            ends = reply.v[copies]
+            real = np.abs(ends) < 1e3
+            (np.maximum if sign > 0 else np.minimum).at(found, columns[real], ends[real])
+    return game.ranks.max(lower), -game.ranks.max(-upper)

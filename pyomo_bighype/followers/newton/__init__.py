@@ -1,0 +1,1 @@
+"""An interior-point method on the KKT conditions of all followers together."""

@@ -1,0 +1,66 @@
+"""Compiles the kernel or loads it from Numba's cache, and holds the threads that run it."""
+
+import os
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.process import allowed_cores
+
+_lock = threading.Lock()
+_loading: list[Future[Any]] = []
+_compiling = threading.Event()
+_pools: dict[int, ThreadPoolExecutor] = {}
+
+
+def kernel(timer: Timer) -> Any:
+    """The module of compiled functions. It loads in a thread, so that a time limit still holds."""
+    with _lock:
+        if not _loading:
+            _loading.append(Future())
+            threading.Thread(target=_load, args=_loading, name="bighype-compile").start()
+    announced = False
+    with timer("compilation"):
+        while not _loading[0].done():
+            if _compiling.is_set() and not announced:
+                timer.say("Compiling the kernel. This happens once after an install.")
+                announced = True
+            timer.poll()
+            wait(_loading, timeout=0.05)
+    return _loading[0].result()
+
+
+def _load(result: Future[Any]) -> None:
+    try:
+        from numba import types
+        from numba.core import event
+
+        from pyomo_bighype.followers.newton.kernel import compiled
+
+        class Announce(event.Listener):
+            def on_start(self, _: Any) -> None:
+                _compiling.set()
+
+            def on_end(self, _: Any) -> None:
+                pass
+
+        table, vector, real, flag = types.f8[:, ::1], types.f8[::1], types.f8, types.b1
+        group = (types.u4[::1], table, table, table, types.i8, types.i8, table, vector, real)
+        with event.install_listener("numba:compile", Announce()):
+            compiled.first_half.compile((*group, real, real, flag, vector, vector, vector))
+            compiled.second_half.compile((*group, flag, table, table, vector, vector))
+            compiled.iterate_locally.compile((*group, real, real, table, vector, vector))
+        result.set_result(compiled)
+    except BaseException as error:  # raised again in the thread that waits
+        result.set_exception(error)
+
+
+def pool() -> ThreadPoolExecutor:
+    """This process's worker threads. Numba's own cannot serve two solves at once, or a fork."""
+    with _lock:
+        if os.getpid() not in _pools:
+            _pools[os.getpid()] = ThreadPoolExecutor(
+                len(allowed_cores()), thread_name_prefix="bighype"
+            )
+        return _pools[os.getpid()]

@@ -1,0 +1,215 @@
+"""The KKT system as blocks by group, joined by a Schur complement in the aggregates."""
+
+from collections.abc import Callable
+from concurrent.futures import wait
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from pyomo_bighype.followers.newton.kernel import loading
+from pyomo_bighype.followers.newton.kernel.groups import Group, in_lanes
+from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, MEASURES, Plan
+from pyomo_bighype.followers.newton.system import Step, layout
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.numerics.arrays import Array, from_entries
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.process import allowed_cores
+
+_TASK_ENTRIES = 150_000  # a task holds at least this much of the factors, to be worth a thread
+_FEW_BEHIND = 0.5  # while more lag, the aggregates still move too much to be held fixed
+_MOST_TASKS = 16  # per group. The split does not depend on the threads, so neither does the answer
+
+
+class _Task(NamedTuple):
+    """Consecutive rows of one group's tables, and the buffers of the thread that takes them."""
+
+    arguments: tuple[Array, Array, Array, Array, int, int]
+    span: slice  # the group's part of a state
+    aggregates: Array
+    cells: Array  # where `sums` goes in the Schur system
+    z: Array
+    sums: Array
+    measures: Array
+    errors: Array  # of the last step, by row of the tables
+
+    def table(self, state: Array) -> Array:
+        return state[self.span].reshape(len(self.arguments[1]), -1)
+
+
+class KernelSystem:
+    """A `System` for groups of like followers with few aggregates between them."""
+
+    static_regularisation = 1e-10
+
+    def __init__(self, game: Game, groups: list[tuple[Group, Plan]], timer: Timer) -> None:
+        self._game, self._kernel = game, loading.kernel(timer)
+        kinds, n, rows = layout(game), game.n, game.p + game.r
+        self._width = width = len(game.coupling)
+        entries = len(game.pseudo_gradient.rows)
+        states, sources, tables = [], [], []
+        for group, _ in groups:
+            slacks = n + rows + group.rows[: group.block.p]
+            states.append(in_lanes(np.vstack([group.y, n + group.rows, slacks])))
+            kinds_of_data = [group.own, group.shared, entries + group.y, entries + n + group.rows]
+            sources.append(in_lanes(np.vstack(kinds_of_data)))
+        self._gather, self._sources = _flat(states), _flat(sources)
+        self._varying = _aligned(len(self._sources))
+        places = np.empty(n + rows + game.p, dtype=np.int64)
+        places[self._gather[::-1]] = np.arange(len(self._gather))[::-1]  # spare lanes lose
+        self.y_places, self.multiplier_places, self.slack_places = np.split(places, [n, n + rows])
+        self._places = places[: n + rows]
+        shape = (width, len(self._gather))
+        self._K = from_entries(kinds.K_values, kinds.K_rows, self.y_places[kinds.K_columns], shape)
+
+        state_start = source_start = 0
+        for (group, plan), state, source in zip(groups, states, sources):
+            span = slice(state_start, state_start + state.size)
+            varying = self._varying[source_start : source_start + source.size].reshape(source.shape)
+            state_start, source_start = span.stop, source_start + source.size
+            real = in_lanes(np.arange(len(group.members))[None, :]).ravel()
+            real = (real == np.arange(len(real))).reshape(-1, 1, LANES)
+            K = in_lanes(kinds.K_values[group.K]).reshape(len(real), -1, LANES) * real
+            parts = (
+                in_lanes(game.R.data[group.R]),
+                K.reshape(len(real), -1),
+                in_lanes(kinds.is_regularised[group.rows]),
+            )
+            fixed = _aligned(len(real), sum(part.shape[1] for part in parts))
+            fixed[:] = np.hstack(parts)
+            memory = _aligned(len(real), (plan.slots + 2 * group.block.rows + plan.order) * LANES)
+            tables.append((group, plan, (plan.schedule, fixed, varying, memory), span))
+        self._tasks = [task for table in tables for task in self._split(*table)]
+        self._cells = np.concatenate([task.cells for task in self._tasks] + [np.zeros(0, int)])
+        size = sum(table[2][3].size for table in tables)
+        most = min(len(self._tasks), size // _TASK_ENTRIES)
+        self._threads = max(1, min(timer.threads or len(allowed_cores()), most))
+        self._result, self._given, *self._full_steps = (
+            _aligned(len(self._gather)) for _ in range(4)
+        )
+
+    def _split(
+        self, group: Group, plan: Plan, tables: tuple[Array, ...], span: slice
+    ) -> list[_Task]:
+        memory, own, width = tables[3], group.aggregates, self._width
+        count = int(np.clip(memory.size // _TASK_ENTRIES, 1, min(_MOST_TASKS, len(memory))))
+        ends = np.linspace(0, len(memory), count - count % 2 * (count > 1) + 1).astype(int).tolist()
+        cells = np.r_[own, (width + own[:, None] * width + own).ravel()]
+        return [
+            _Task(
+                (*tables, start, stop),  # type: ignore[arg-type]
+                span,
+                own,
+                cells,
+                _aligned(plan.order * max(len(own), 1) * LANES),
+                _aligned(len(cells) * LANES),
+                _aligned(MEASURES * LANES),
+                np.zeros(stop - start),
+            )
+            for start, stop in pairwise(ends)
+        ]
+
+    def pack(self, y: Array, multipliers: Array, slacks: Array) -> Array:
+        return np.concatenate((y, multipliers, slacks))[self._gather]
+
+    def load(self, entries: Array, constant: Array, rhs: Array) -> None:
+        np.take(
+            np.concatenate((entries, constant, rhs)),
+            self._sources,
+            out=self._varying,
+            mode="clip",
+        )
+
+    def step(self, state: Array, mu: float, reg: float) -> Step:
+        ranks, width = self._game.ranks, self._width
+        sigma = ranks.sum(self._K @ state)
+        sums = self._first_half(state, sigma, mu, reg, False)
+        if width:
+            schur = sums[width:].reshape(width, width) + np.eye(width)
+            self._schur = dgetrf(schur)[:2]
+        full_step = self._full_steps[state is self._full_steps[0]]
+        self._sigma_ahead = sigma + self._second_half(state, sums[:width], mu, False, full_step)
+        parts = [task.measures for task in self._tasks] or [np.zeros(MEASURES * LANES)]
+        measures = np.reshape(parts, (-1, MEASURES, LANES)).max(axis=(0, 2))
+        blocking, error, size, residual, norm = ranks.max(measures[:5] + measures[5]).tolist()
+        return Step(self._result, blocking, error, size, residual, norm, full_step)
+
+    def iterate_locally(self, state: Array, mu: float, reg: float) -> None:
+        errors = np.concatenate([task.errors for task in self._tasks] + [_NONE])
+        if not 0 < (errors > BEHIND * mu).sum() <= _FEW_BEHIND * len(errors):
+            return
+
+        def run(task: _Task) -> None:
+            self._kernel.iterate_locally(
+                *task.arguments, task.table(state), self._sigma_ahead[task.aggregates], mu, reg,
+                self.static_regularisation, task.table(self._result), task.measures, task.errors,
+            )  # fmt: skip
+
+        self._run(run)
+
+    def solve_transposed(self, right: Array) -> Array:
+        given = self._given
+        given[self._places] = right
+        sums = self._first_half(given, np.zeros(self._width), 0.0, 0.0, True)
+        self._second_half(given, sums[: self._width], 0.0, True, given)
+        return self._result[self._places]
+
+    def _first_half(
+        self, given: Array, sigma: Array, mu: float, reg: float, transposed: bool
+    ) -> Array:
+        def run(task: _Task) -> None:
+            self._kernel.first_half(
+                *task.arguments, task.table(given), sigma[task.aggregates], mu, reg,
+                self.static_regularisation, transposed, task.z, task.sums, task.measures,
+            )  # fmt: skip
+
+        self._run(run)
+        width = self._width
+        parts = [task.sums.reshape(-1, LANES) @ _ONES for task in self._tasks]
+        sums = np.bincount(self._cells, np.concatenate([*parts, _NONE]), width * (width + 1))
+        return self._game.ranks.sum(sums[:width] if transposed else sums)
+
+    def _second_half(
+        self, state: Array, right: Array, mu: float, transposed: bool, full_step: Array
+    ) -> Array:
+        change = dgetrs(*self._schur, right, int(transposed))[0] if self._width else _NONE
+
+        def run(task: _Task) -> None:
+            self._kernel.second_half(
+                *task.arguments, task.table(state), change[task.aggregates], mu, transposed,
+                task.table(self._result), task.table(full_step), task.measures, task.errors,
+            )  # fmt: skip
+
+        self._run(run)
+        return change
+
+    def _run(self, run: Callable[[_Task], None]) -> None:
+        def share(thread: int) -> None:
+            for task in self._tasks[thread :: self._threads]:
+                run(task)
+
+        if self._threads == 1:
+            return share(0)
+        others = [loading.pool().submit(share, thread) for thread in range(1, self._threads)]
+        try:
+            share(0)
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+
+
+_ONES, _NONE = np.ones(LANES), np.zeros(0)
+
+
+def _flat(tables: list[Array]) -> Array:
+    return np.concatenate([table.ravel() for table in tables] + [np.zeros(0, dtype=np.int64)])
+
+
+def _aligned(*shape: int) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + LANES)
+    start = -spare.ctypes.data % (8 * LANES) // 8
+    return spare[start : start + size].reshape(shape)

@@ -1,0 +1,242 @@
+"""Newton's method on the followers' smoothed KKT conditions, and its adjoint."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.followers.newton.choice import system_for
+from pyomo_bighype.followers.newton.system import CENTRALITY, Step, System, layout, recentred
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.numerics.arrays import Array, compact, inside, largest
+from pyomo_bighype.numerics.timer import Timer
+
+REGULARISATION = 1e-4  # times mu. It gives flat directions and sets with no interior one answer
+_TO_BOUNDARY = 0.99  # the fraction-to-boundary rule
+_WARM_STEPS, _COLD_STEPS, _FULL_STEPS = 30, 200, 25
+_TINY_STEP, _MOST_STALLED = 1e-3, 20  # this many steps of that length in a row end a solve
+_RETRIED_VARIABLES = 2000
+_MOST_SUCCESSES = 20  # full steps are given up on a game where they fail more than one time in five
+
+
+class Equilibrium(NamedTuple):
+    """The followers' equilibrium at x, with slack * multiplier = mu in each inequality.
+
+    `norm` is the largest variable or regularised multiplier. It is large where a follower is
+    infeasible or unbounded, and only the regularisation holds it.
+    """
+
+    x: Array
+    mu: float
+    state: Array  # y, the multipliers and the slacks, in the order of the `System`
+    v: Array  # the argument of the game's functions
+    norm: float
+
+
+class Newton:
+    """A primal-dual interior-point method for a scaled game.
+
+    No library serves here: the Jacobian of a pseudo-gradient is not symmetric, descent needs the
+    point of the central path at a given mu, and the adjoint reuses the factors.
+    """
+
+    def __init__(self, game: Game, timer: Timer, system: System | None = None) -> None:
+        self.game, self.timer = game, timer
+        with timer("set-up"):
+            self.system = system or system_for(game, timer)
+            self._F = F = game.pseudo_gradient
+            self._is_affine = not game.ranks.max(int(not F.is_affine_in_y))
+            self._is_hard = layout(game).is_regularised[: game.p] == 0
+            self._in_x = np.flatnonzero(F.columns < game.m)
+            self._in_x_rows, self._in_x_columns = F.rows[self._in_x], F.columns[self._in_x]
+            self._R_x_transposed = compact(game.R_x.T)
+        self._successes = _MOST_SUCCESSES
+        self._perturbation: Array | float = 0.0
+        self._factored: Equilibrium | None = None  # the one whose factors the system holds
+
+    def solve(
+        self, x: Array, mu: float, start: Equilibrium | None = None, tolerance: float = 0.01,
+        perturbation: Array | float = 0.0,
+    ) -> Equilibrium | None:  # fmt: skip
+        """The equilibrium with slack * multiplier = mu (1 +- tolerance), or None on failure.
+
+        From a start with a larger mu, or from none, it follows the central path down to mu.
+        `perturbation` is added to the pseudo-gradient, to break ties.
+        """
+        self._perturbation = perturbation
+        try:
+            self._factored = self._solve(x, mu, start, tolerance)
+        finally:
+            self._perturbation = 0.0
+        return self._factored
+
+    def _solve(
+        self, x: Array, mu: float, start: Equilibrium | None, tolerance: float
+    ) -> Equilibrium | None:
+        rhs = self.game.rhs(x)
+        if start is None:
+            for state, target in self._cold_starts(x, rhs, mu):
+                if reply := self._follow(x, mu, state, target, tolerance, _COLD_STEPS):
+                    return reply
+            return None
+        if (target := 0.09 * start.mu) > mu:
+            return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
+        if self._is_affine and self._successes > 0 and self.linearise(x, start.state, rhs):
+            reply = self._full_steps(x, mu, start.state, tolerance)
+            self._successes = min(self._successes + (1 if reply else -4), _MOST_SUCCESSES)
+            if reply is not None:
+                return reply
+        return self._follow(x, mu, start.state, mu, tolerance, _WARM_STEPS)
+
+    def _follow(
+        self, x: Array, mu: float, state: Array, target: float, tolerance: float, steps: int
+    ) -> Equilibrium | None:
+        """Interior-point steps, with the smoothing falling from `target` to mu."""
+        rhs = self.game.rhs(x)
+        model, stalled = self.linearise(x, state, rhs), 0
+        for _ in range(steps):
+            if model is None:
+                return None
+            step = self.step(state, target, REGULARISATION * target)
+            if not step.size + step.blocking < np.inf:
+                return None
+            length = min(1.0, _TO_BOUNDARY / max(step.blocking, 1e-300))
+            if (stalled := stalled + 1 if length < _TINY_STEP else 0) > _MOST_STALLED:
+                return None
+            accuracy = tolerance * target
+            if self._is_affine:
+                state, settled = state + length * step.direction, True
+            else:
+                state, model, length, miss = self._damped(
+                    x, state, rhs, model, step, length, target
+                )
+                settled = miss <= 0.01 * accuracy + 1e-15 or step.size <= 1e-11 * (1 + step.norm)
+            if target > mu:
+                target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
+            elif length == 1 and settled and step.error <= accuracy:
+                return Equilibrium(x, mu, state, self.stack(x, state), step.norm)
+        return None
+
+    def _full_steps(
+        self, x: Array, mu: float, state: Array, tolerance: float
+    ) -> Equilibrium | None:
+        """Full steps from a warm start. They leave y's bounds on the way, so F must be affine."""
+        for _ in range(_FULL_STEPS):
+            step = self.step(state, mu, REGULARISATION * mu)
+            if not step.size + step.blocking < np.inf:
+                break
+            state = recentred(self.system, state, step, mu)
+            if step.error <= min(tolerance, 1 - CENTRALITY) * mu and step.blocking < 1:
+                return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
+            with self.timer("linear algebra"):
+                self.system.iterate_locally(state, mu, REGULARISATION * mu)
+        self.timer.counts["restarts"] += 1
+        return None
+
+    def step(self, state: Array, mu: float, reg: float) -> Step:
+        self.timer.poll()
+        self.timer.counts["newton steps"] += 1
+        self._factored = None
+        with self.timer("linear algebra"):
+            return self.system.step(state, mu, reg)
+
+    def stack(self, x: Array, state: Array) -> Array:
+        game, system = self.game, self.system
+        y = np.minimum(np.maximum(state[system.y_places], game.y_lower), game.y_upper)
+        return game.stack(x, y, state[system.multiplier_places] if game.D.shape[0] else None)
+
+    def point(self, at: Equilibrium) -> Point:
+        return Point(at.x, at.v[self.game.parts[1]], at.state[self.system.multiplier_places])
+
+    def factor(self, at: Equilibrium) -> None:
+        """Have the system hold the factors of the KKT matrix at this equilibrium."""
+        if at is not self._factored:
+            self.linearise(at.x, at.state, self.game.rhs(at.x))
+            self.step(at.state, at.mu, REGULARISATION * at.mu)
+            self._factored = at
+
+    def adjoint(self, at: Equilibrium, gradient: Array) -> Array:
+        """The derivative in x, along the equilibria, of a function with this gradient in v.
+
+        With M the KKT matrix and a = M^-T (its gradient in y and the multipliers), that is its
+        gradient in x plus a' (-dF/dx, G, H).
+        """
+        self.factor(at)
+        game, v = self.game, at.v
+        in_x, in_y, in_multipliers = game.unstack(gradient)
+        if in_multipliers is None:
+            in_multipliers = np.zeros(game.p + game.r)
+        with self.timer("linear algebra"):
+            adjoint = self.system.solve_transposed(np.concatenate((in_y, in_multipliers)))
+        with self.timer("derivatives"):
+            weights = self._F.linearize(v)[1][self._in_x] * adjoint[self._in_x_rows]
+            through_costs = np.bincount(self._in_x_columns, weights, game.m)
+            through_rows = self._R_x_transposed @ adjoint[game.n :]
+        return in_x + game.ranks.sum(through_rows - through_costs)
+
+    def _cold_starts(self, x: Array, rhs: Array, mu: float) -> Iterator[tuple[Array, float]]:
+        """States with their smoothing. The first suits every monotone game."""
+        game = self.game
+        # Off zero, where logarithms and quotients tend to be undefined.
+        for guess in (0.0, 0.6, -0.6, 6.0, -6.0, 600.0):
+            y = inside(game.y_lower, game.y_upper, np.full(game.n, guess), 0.5)
+            size = largest(self._F(game.stack(x, y)))
+            if (size := game.ranks.max(np.nan_to_num(size, nan=np.inf, posinf=np.inf))) < np.inf:
+                break
+        yield self._centred(y, rhs, mu, max(size, 1.0))
+        # In other games the central path can turn back. Gradient play, and little smoothing,
+        # lead to a stable equilibrium instead.
+        if len(game.coupling) and game.ranks.sum(game.n) <= _RETRIED_VARIABLES:
+            for direction in (0.0, 3.0, -3.0):
+                guess_y = y + direction
+                for length in 0.3 / np.sqrt(np.arange(1, 200)):
+                    guess_y = inside(game.y_lower, game.y_upper, guess_y, 1e-2)
+                    slopes = np.clip(np.nan_to_num(self._F(game.stack(x, guess_y))), -1, 1)
+                    guess_y -= length * (1 + np.abs(guess_y)) * slopes
+                yield self._centred(
+                    inside(game.y_lower, game.y_upper, guess_y, 1e-2), rhs, mu, 1e-2
+                )
+
+    def _centred(self, y: Array, rhs: Array, mu: float, multiplier: float) -> tuple[Array, float]:
+        """The state at y whose multipliers are about `multiplier`, and its smoothing."""
+        game = self.game
+        slacks = rhs[: game.p] - game.A @ y
+        excess = game.ranks.max(float(np.max(-slacks, initial=0.5)))
+        slacks = np.where(self._is_hard, slacks, np.maximum(slacks, excess))
+        target = max(mu, min(multiplier * excess, 1e6))
+        return self.system.pack(y, np.r_[target / slacks, np.zeros(game.r)], slacks), target
+
+    def linearise(self, x: Array, state: Array, rhs: Array) -> tuple[Array, Array, Array] | None:
+        """Load F's tangent at the state. Returns (v, F, J), or None where F is undefined."""
+        self._factored = None
+        with self.timer("derivatives"):
+            v = self.stack(x, state)
+            values, entries = self._F.linearize(v)
+            constant = values - self._along_followers(entries, v) + self._perturbation
+            if self.game.ranks.max(int(not np.isfinite(constant).all())):
+                return None
+            self.system.load(entries, constant, rhs)
+        return v, values, entries
+
+    def _along_followers(self, entries: Array, v: Array) -> Array:
+        """J times v, without the columns of x."""
+        products = entries * v[self._F.columns]
+        products[self._in_x] = 0.0
+        return np.bincount(self._F.rows, products, self.game.n)
+
+    def _damped(
+        self, x: Array, state: Array, rhs: Array, model: tuple[Array, Array, Array],
+        step: Step, length: float, mu: float,
+    ) -> tuple[Array, tuple[Array, Array, Array] | None, float, float]:  # fmt: skip
+        """Shorten a step until F is defined at its end, and close enough to its tangent."""
+        v, values, entries = model
+        for _ in range(60):
+            trial = state + length * step.direction
+            if (reached := self.linearise(x, trial, rhs)) is not None:
+                predicted = self._along_followers(entries, reached[0] - v)
+                sizes = largest(reached[1] - values - predicted), largest(predicted)
+                miss, change = self.game.ranks.max(sizes)
+                if miss <= 0.5 * max(change, length * (step.residual + mu)) + 1e-13:
+                    return trial, reached, length, miss
+            length *= 0.4
+        return state, None, 0.0, np.inf

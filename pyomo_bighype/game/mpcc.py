@@ -1,0 +1,151 @@
+"""The bilevel problem on one active set, where it is smooth in (x, y, multipliers) together."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.numerics.arrays import Array, from_entries, largest
+from pyomo_bighype.numerics.timer import Timer
+
+TINY_UNKNOWNS, DENSE_UNKNOWNS = 100, 320
+_ROUNDING = 1e-11
+PENALTY = 1e3  # on the leader's constraints, which a piece may be unable to meet
+
+
+class Branch(NamedTuple):
+    """Which rows of A have no slack, and which no multiplier. A row in neither is relaxed."""
+
+    tight: Array
+    unused: Array
+
+    @classmethod
+    def of(cls, active: Array) -> "Branch":
+        return cls(active, ~active)
+
+
+class Trial(NamedTuple):
+    """A point z = (x, y, sigma, multipliers), with the values of the problem's functions."""
+
+    z: Array
+    v: Array
+    objective: float
+    equations: Array  # stationarity, the aggregates' definitions, the rows of C
+    slacks: Array
+    constraints: Array  # the leader's sides, each at most zero
+    excess: float  # the largest of those
+
+    @property
+    def score(self) -> float:
+        return self.objective + PENALTY * self.excess
+
+
+class Model(NamedTuple):
+    """First derivatives in z at a trial."""
+
+    gradient: Array
+    equations: Any
+    constraints: Any
+
+
+class Mpcc:
+    """The functions of the problem in z, with dense derivatives if it is small."""
+
+    def __init__(self, game: Game, timer: Timer) -> None:
+        self.game, self.timer = game, timer
+        m, n, k, rows = game.m, game.n, game.K.shape[0], game.p + game.r
+        self._w = w = m + n + k
+        self._size = size = w + rows
+        self.is_tiny = size <= TINY_UNKNOWNS
+        self.is_dense = size <= DENSE_UNKNOWNS
+        R, R_x, K, D = (matrix.tocoo() for matrix in (game.R, game.R_x, game.K, game.D))
+
+        def build(height: int, *blocks: tuple[Any, Any, Any]) -> Any:
+            values, rows, columns = map(np.concatenate, zip(*blocks))
+            return self.matrix(values, rows, columns, (height, size))
+
+        eye = np.arange(w)
+        self.to_v = build(game.width, (np.ones(w), eye, eye), (D.data, w + D.row, w + D.col))
+        residuals = build(rows, (R.data, R.row, m + R.col), (-R_x.data, R_x.row, R_x.col))
+        self.A = residuals[: game.p]
+        equal, equal_x = R.row >= game.p, R_x.row >= game.p
+        self._linear = build(
+            n + k + game.r,
+            (R.data, R.col, w + R.row),
+            (K.data, n + K.row, m + K.col),
+            (-np.ones(k), n + eye[:k], m + n + eye[:k]),
+            (R.data[equal], n + k - game.p + R.row[equal], m + R.col[equal]),
+            (-R_x.data[equal_x], n + k - game.p + R_x.row[equal_x], R_x.col[equal_x]),
+        )
+        self._constant = np.r_[np.zeros(n + k), -game.d]
+        above, below = (
+            np.flatnonzero(np.isfinite(game.upper)),
+            np.flatnonzero(np.isfinite(game.lower)),
+        )
+        signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
+        self.sides = self.matrix(
+            signs, np.arange(len(signs)), np.r_[above, below], (len(signs), len(game.lower))
+        )
+        self._rhs = np.r_[game.upper[above], -game.lower[below]]
+        self.is_linear = game.pseudo_gradient.is_affine and bool(
+            (game.constraints.degree == 1).all()
+        )
+        self._fixed: Model | None = None
+
+    def matrix(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+        if not self.is_dense:
+            return from_entries(values, rows, columns, shape)
+        places = (rows * shape[1] + columns).astype(int)
+        return np.bincount(places, values, shape[0] * shape[1]).astype(float).reshape(shape)
+
+    def trial(self, point: Point) -> Trial:
+        return self.evaluate(
+            np.concatenate((point.x, point.y, self.game.aggregate(point.y), point.multipliers))
+        )
+
+    def point(self, trial: Trial) -> Point:
+        return Point(trial.z[self.game.parts[0]], trial.z[self.game.parts[1]], trial.z[self._w :])
+
+    def evaluate(self, z: Array) -> Trial:
+        game, (x, y, _, _) = self.game, self.game.parts
+        z[x], z[y] = (
+            np.clip(z[x], game.x_lower, game.x_upper),
+            np.clip(z[y], game.y_lower, game.y_upper),
+        )
+        v, equations = self.to_v @ z, self._linear @ z + self._constant
+        equations[: game.n] += game.pseudo_gradient(v)
+        constraints = self.sides @ game.constraints(v) - self._rhs
+        excess = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
+        return Trial(
+            z, v, float(game.objective(v)[0]), equations, game.b - self.A @ z, constraints, excess
+        )
+
+    def model(self, trial: Trial) -> Model:
+        game, F = self.game, self.game.pseudo_gradient
+        gradient = game.objective.gradient(trial.v, np.ones(1)) @ self.to_v
+        if self._fixed is not None:
+            return self._fixed._replace(gradient=gradient)
+        J = self.matrix(F.linearize(trial.v)[1], F.rows, F.columns, self._linear.shape)
+        slopes = game.constraints.jacobian(trial.v)
+        model = Model(gradient, self._linear + J, self.sides @ (slopes @ self.to_v))
+        if self.is_linear:
+            self._fixed = model
+        return model
+
+    def violation(self, trial: Trial, piece: Branch) -> float:
+        """How far the trial is from the piece, apart from the leader's constraints."""
+        duals = trial.z[self._w : self._w + self.game.p]
+        slacks = np.where(piece.tight, trial.slacks, np.minimum(trial.slacks, 0))
+        return largest(
+            np.concatenate(
+                (trial.equations, slacks, np.where(piece.unused, duals, np.minimum(duals, 0)))
+            )
+        )
+
+    def bounds(self, trial: Trial, piece: Branch) -> tuple[Array, Array]:
+        """Bounds on a step, from those of x and of the multipliers."""
+        game, w = self.game, self._w
+        lower, upper = np.full(self._size, -np.inf), np.full(self._size, np.inf)
+        lower[: game.m], upper[: game.m] = game.x_lower, game.x_upper
+        lower[w : w + game.p], upper[w : w + game.p] = 0.0, np.where(piece.unused, 0.0, np.inf)
+        return lower - trial.z, upper - trial.z

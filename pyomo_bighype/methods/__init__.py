@@ -1,0 +1,1 @@
+"""The methods that solve a game, and the parts that they share."""

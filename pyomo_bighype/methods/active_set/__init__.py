@@ -1,0 +1,1 @@
+"""Local optimisation over the followers' active sets, where the problem is smooth."""

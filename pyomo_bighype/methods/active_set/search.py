@@ -1,0 +1,116 @@
+"""Lands on the optimum's kink exactly, and walks over neighbouring active sets while they gain.
+
+Within a piece the leader chooses among the followers' equally good replies too, which is the
+optimistic convention.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_bighype.certify.gate import leader_violation
+from pyomo_bighype.followers.newton.exact import on_active_set, on_bounds
+from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.mpcc import Branch, Mpcc, Trial
+from pyomo_bighype.game.residuals import follower_errors
+from pyomo_bighype.methods.active_set.steps import minimise
+from pyomo_bighype.numerics.arrays import Array, largest
+
+_ZERO = 1e-8
+
+
+class ActiveSetSearch:
+    def __init__(self, newton: Newton) -> None:
+        self._newton, self._game = newton, newton.game
+        self.mpcc = Mpcc(newton.game, newton.timer)
+        self._flips = 16 if self.mpcc.is_tiny else 3  # rows to try one at a time
+        self._walked: dict[bytes, Trial] = {}
+
+    def __call__(self, point: Point, active: Array) -> Point | None:
+        """The local optimum that the walk from this point and active set ends at, if any."""
+        start, piece = self.mpcc.trial(point), Branch.of(active)
+        if not (self.mpcc.is_dense or self._game.pseudo_gradient.is_affine_in_y):
+            # Linear programs only creep along curved conditions, so these just break the ties.
+            trial = minimise(self.mpcc, start, piece, 4)
+            return trial and self._clean(trial)
+        trial = minimise(self.mpcc, start, piece)
+        return trial and self._clean(self._walk(trial, active))
+
+    def beyond(self, point: Point) -> Iterator[Point]:
+        """Better local optima on active sets that differ from the point's in one row."""
+        start = self.mpcc.trial(point)
+        active = start.slacks < np.maximum(point.multipliers[: self._game.p], _ZERO)
+        for row in np.argsort(np.abs(start.slacks) + point.multipliers[: self._game.p])[
+            : self._flips
+        ]:
+            other = _flipped(active, row)
+            if (trial := minimise(self.mpcc, start, Branch.of(other))) is not None:
+                trial = self._walk(trial, other)
+                if _better(trial, start):
+                    yield self._clean(trial)
+
+    def _walk(self, trial: Trial, active: Array) -> Trial:
+        visited = []
+        for _ in range(100):
+            key = active.tobytes() + (trial.v.round(6) + 0.0).tobytes()
+            if key in self._walked:
+                trial = self._walked[key]
+                break
+            visited.append(key)
+            for neighbour in self._neighbours(trial, active):
+                found = minimise(self.mpcc, trial, Branch.of(neighbour))
+                if found is not None and _better(found, trial):
+                    trial, active = found, neighbour
+                    break
+            else:
+                break
+        self._walked.update(dict.fromkeys(visited, trial))
+        return trial
+
+    def _neighbours(self, trial: Trial, active: Array) -> Iterator[Array]:
+        """Active sets that meet this one at the trial, the likeliest first."""
+        p = self._game.p
+        biactive = (trial.slacks <= _ZERO) & (self.mpcc.point(trial).multipliers[:p] <= _ZERO)
+        candidates = []
+        if not self.mpcc.is_dense:  # the best prices for these replies, then the reverse
+            candidates += [active | biactive, active & ~biactive]
+        elif biactive.any():
+            # If nothing is gained even with the kinks' complementarity dropped, no piece gains.
+            relaxed = minimise(self.mpcc, trial, Branch(active & ~biactive, ~active & ~biactive), 3)
+            if relaxed is None or _better(relaxed, trial):
+                if relaxed is not None:
+                    wanted = self.mpcc.point(relaxed).multipliers[:p] > relaxed.slacks
+                    candidates.append(np.where(biactive, wanted, active))
+                candidates += [active | biactive, active & ~biactive]
+                candidates += [_flipped(active, k) for k in np.flatnonzero(biactive)[: self._flips]]
+        seen = {active.tobytes()}
+        for candidate in candidates:
+            if candidate.tobytes() not in seen:
+                seen.add(candidate.tobytes())
+                yield candidate
+
+    def _clean(self, trial: Trial) -> Point:
+        """Put active variables on their bounds, and remove what rounding left of the residuals."""
+        game = self._game
+        x, y, multipliers = self.mpcc.point(trial)
+        for bound in (game.x_lower, game.x_upper):
+            x = np.where(np.abs(x - bound) < 1e-11, bound, x)
+        active = trial.slacks < np.maximum(multipliers[: game.p], 1e-11)
+        multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
+        point = Point(x, on_bounds(game, y, active), multipliers)
+        is_loose = largest(follower_errors(game, point)) > 2e-9
+        if is_loose or not game.pseudo_gradient.is_affine_in_y:
+            # Where a cost is as flat as y ** 4, a tiny residual still hides a visible error in y.
+            polished = on_active_set(self._newton, point, active)
+            if is_loose or leader_violation(game, game.stack(*polished)) is None:
+                return polished
+        return point
+
+
+def _better(trial: Trial, other: Trial) -> bool:
+    return trial.score < other.score - 1e-11 - 1e-9 * abs(other.score)
+
+
+def _flipped(active: Array, row: int) -> Array:
+    return active ^ (np.arange(len(active)) == row)

@@ -1,0 +1,1 @@
+"""The default method: hypergradient descent on ever less smoothed equilibria."""

@@ -1,0 +1,97 @@
+"""What a search has found so far: its iterates, and the points that passed verification."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from pyomo_bighype.certify.gate import first_violation
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.methods.loop import Iterate
+from pyomo_bighype.numerics.arrays import Array, largest
+from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.presolve.scaling import Scaled
+
+_STEPS_TO_VERIFY = 100  # what an exact equilibrium and its check cost, in Newton steps
+
+
+class Progress(NamedTuple):
+    """One outer iteration, in the original game's units."""
+
+    start: int
+    x: Array
+    objective: float
+    mu: float
+    inner_iterations: int
+    time: float
+
+
+class Candidate(NamedTuple):
+    """A verified point of the scaled game."""
+
+    objective: float
+    point: Point
+    converged: bool
+
+
+class Incumbents:
+    """`observe` sees each outer iteration."""
+
+    def __init__(self, scaled: Scaled, timer: Timer, observe: Callable[[Progress], None]) -> None:
+        self.scaled, self.timer, self._observe = scaled, timer, observe
+        self.candidates: list[Candidate] = []  # distinct, the best first
+        self.latest: Iterate | None = None
+        self.rejection: str | None = None  # why the last point that was offered failed
+        self.start, self.mu, self._inner = 0, 0.0, 0
+
+    def iterate(self, iterate: Iterate) -> None:
+        self.latest, counts = iterate, self.timer.counts
+        counts["outer steps"] += 1
+        if not self.candidates:
+            pace = self.timer.seconds["linear algebra"] / max(counts["newton steps"], 1)
+            self.timer.reserve(_STEPS_TO_VERIFY * pace)
+        inner = counts["newton steps"] + counts["ppg steps"]
+        x, objective = (
+            iterate.x * self.scaled.x_scale,
+            iterate.objective * self.scaled.objective_scale,
+        )
+        self._observe(
+            Progress(self.start, x, objective, self.mu, inner - self._inner, self.timer.elapsed)
+        )
+        self._inner = inner
+
+    def offer(self, point: Point | None, converged: bool = True) -> Candidate | None:
+        """Verify a point, and keep it if it holds and is new."""
+        candidate = self.check(point, converged)
+        return candidate and self.keep(candidate)
+
+    def check(self, point: Point | None, converged: bool = True) -> Candidate | None:
+        """The point with its objective, if it passes verification."""
+        if point is None:
+            return None
+        game = self.scaled.game
+        with self.timer("verification"):
+            if (found := first_violation(game, point)) is not None:
+                self.rejection = found
+                return None
+            return Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
+
+    def keep(self, candidate: Candidate) -> Candidate:
+        self.timer.reserve(0.0)
+        twins = [c for c in self.candidates if _same(self.scaled.game, c, candidate)]
+        others = [c for c in self.candidates if not _same(self.scaled.game, c, candidate)]
+        kept = min([*twins, candidate], key=lambda c: c.objective + 1e-12 * (c is candidate))
+        kept = kept._replace(converged=any(c.converged for c in (*twins, candidate)))
+        self.candidates = sorted([*others, kept], key=lambda c: c.objective)
+        return candidate
+
+    def optima(self) -> list[tuple[float, Point]]:
+        """The best point and the other local optima, with their objectives, in the user's units."""
+        kept = self.candidates[:1] + [c for c in self.candidates[1:] if c.converged]
+        return [(c.objective * self.scaled.objective_scale, self.scaled.up(c.point)) for c in kept]
+
+
+def _same(game: Game, a: Candidate, b: Candidate) -> bool:
+    """Whether two points are one optimum: of equal value, and alike in decision or in reply."""
+    if abs(a.objective - b.objective) > 1e-9 + 1e-6 * abs(a.objective):
+        return False
+    same_x = largest(a.point.x - b.point.x) <= 1e-3 * (1 + largest(a.point.x))
+    return same_x or game.ranks.max(largest(a.point.y - b.point.y)) <= 1e-5

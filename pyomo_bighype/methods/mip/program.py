@@ -1,0 +1,126 @@
+"""A single-level problem in plain numbers, which Pyomo, Gurobi and SCIP each get a copy of."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.numerics.arrays import Array
+
+# A polynomial of degree two at most: () holds its constant, (i,) a slope and (i, j) a product.
+Terms = dict[tuple[int, ...], float]
+
+
+class Label(NamedTuple):
+    """What a column or a row is, and which one of its kind."""
+
+    kind: str
+    number: int
+
+
+class Row(NamedTuple):
+    terms: Terms
+    lower: float
+    upper: float
+    label: Label
+
+
+class Function(NamedTuple):
+    """A function of one column. `name` is one of Pyomo's, or "pow"."""
+
+    name: str
+    argument: int
+    exponent: float = 1.0
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether a quadratic row states it: w u = 1, or w w = u."""
+        return self.name == "pow" and self.exponent in (-1.0, 0.5)
+
+    def __call__(self, value: float) -> float:
+        """NaN outside its domain."""
+        try:
+            if self.name == "pow":
+                return math.pow(value, self.exponent)
+            return getattr(math, self.name)(value)
+        except (ValueError, OverflowError):
+            return math.nan
+
+
+@dataclass(eq=False)
+class Program:
+    """Minimise `objective` subject to the rows, the bounds, `functions` and `exclusive`.
+
+    `definitions` gives each helper column from earlier ones, and `exclusive` holds pairs of columns
+    of which one is zero. Complementarity is not stated yet: a form does that for each k, between
+    `slacks[k]` and column `multipliers[k]`.
+    """
+
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    is_integer: list[bool] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    objective: Terms = field(default_factory=dict)
+    definitions: dict[int, Terms | Function] = field(default_factory=dict)
+    exclusive: dict[int, tuple[int, int]] = field(default_factory=dict)  # by row of A
+    binaries: dict[int, int] = field(default_factory=dict)  # by row of A; one where it is active
+    slacks: list[Terms] = field(default_factory=list)
+    multipliers: range = range(0)
+
+    def add_column(self, label: Label, lower: float, upper: float, is_integer: bool = False) -> int:
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self.is_integer.append(is_integer)
+        self.labels.append(label)
+        return len(self.labels) - 1
+
+    def define(self, label: Label, terms: Terms) -> int:
+        """A new column that equals the terms."""
+        column = self.add_column(label, -math.inf, math.inf)
+        self.definitions[column] = terms
+        self.rows.append(Row({**terms, (column,): -1.0}, 0.0, 0.0, label))
+        return column
+
+    @property
+    def functions(self) -> dict[int, Function]:
+        """The definitions that no row states."""
+        found = self.definitions.items()
+        return {j: f for j, f in found if isinstance(f, Function) and not f.is_quadratic}
+
+    @property
+    def open_pairs(self) -> list[int]:
+        """The rows of A whose multiplier may be positive."""
+        return [k for k in range(len(self.slacks)) if self.upper[self.multipliers[k]] > 0]
+
+    def copy(self) -> "Program":
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, list | dict)}
+        return replace(self, **{name: part.copy() for name, part in parts.items()})  # type: ignore[arg-type]
+
+    def completed(self, known: Array) -> Array:
+        """Values of all columns, from those of x, y and the multipliers. NaN stands for none."""
+        values = known.tolist() + [math.nan] * (len(self.labels) - len(known))
+        for column, rule in self.definitions.items():
+            if isinstance(rule, Function):
+                values[column] = rule(values[rule.argument])
+            else:
+                values[column] = value_of(rule, values)
+        for k, column in self.binaries.items():
+            lead = values[self.multipliers[k]] - value_of(self.slacks[k], values)
+            values[column] = lead if math.isnan(lead) else float(lead > 0)
+        return np.array(values)
+
+
+def value_of(terms: Terms, values: list[float]) -> float:
+    return sum(math.prod(map(values.__getitem__, key), start=a) for key, a in terms.items())
+
+
+def add_to(total: Terms, terms: Terms, weight: float = 1.0) -> Terms:
+    """Add in place. What cancels is dropped, with its rounding error."""
+    for key, factor in terms.items():
+        part = weight * factor
+        total[key] = total.get(key, 0.0) + part
+        if abs(total[key]) <= 1e-14 * abs(part):
+            del total[key]
+    return total

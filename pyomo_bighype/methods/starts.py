@@ -1,0 +1,91 @@
+"""Where and how each run of the descent begins."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.methods.feasible_set import FeasibleSet
+from pyomo_bighype.numerics.arrays import Array, Box, inside
+from pyomo_bighype.numerics.projections import DenseRows
+
+_JOINT_VARIABLES = 120
+_UPWARD = 0.25  # the share of kicks that push away from zero
+_KICKED = 0.25  # the share of variables that a kick moves
+_SPREAD = 3.0  # units, to either side, for a variable with no useful bounds
+
+
+class Start(NamedTuple):
+    x: Array
+    mu: float  # the first smoothing
+    tilt: bool  # whether ties lean towards the leader during the descent
+
+
+def first_decision(game: Game, given: Array) -> Array:
+    """The user's values, and for NaN the point nearest to zero that is well within the bounds."""
+    middle = inside(game.x_lower, game.x_upper, np.zeros(game.m), 0.5)
+    return np.where(np.isfinite(given), np.clip(given, -1e4, 1e4), middle)
+
+
+def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[Start]:
+    """Low-discrepancy decisions, drawn towards those that leave the followers feasible.
+
+    Their `mu` is a factor on that of the first start.
+    """
+    random = np.random.default_rng(seed)
+    # Roberts's sequence: steps by the powers of the generalised golden ratio, from a random point.
+    dimensions, ratio = game.m + 1, 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps, sample = ratio ** -np.arange(1.0, dimensions + 1), random.random(dimensions)
+    if dimensions > 8:  # there its first points lie nearly on a line
+        steps = random.random(dimensions)
+    joint = (
+        _joint_set(game) if game.ranks.size == 1 and game.m + game.n <= _JOINT_VARIABLES else None
+    )
+    for count in range(1, 2**62):
+        sample = (sample + steps) % 1
+        lower, upper = feasible_set.box
+        reach = _SPREAD * (10.0 if count % 4 == 3 else 1.0)
+        centre = np.clip(0.0, lower, upper)
+        low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
+        x = low + (high - low) * np.clip(1.2 * sample[1:] - 0.1, 0, 1)
+        if joint is not None:
+            z = np.r_[
+                x, np.clip(reach * random.standard_normal(game.n), game.y_lower, game.y_upper)
+            ]
+            weights = np.r_[np.ones(game.m), np.full(game.n, 1e-2)]
+            step = joint.step(z, np.diag(weights), np.zeros(len(z)), 1e-2)
+            x = x if step is None else x + step[: game.m]
+        yield Start(x, 10 ** (0.5 - 3 * sample[0]), count % 2 == 1)
+
+
+def kicked(x: Array, feasible_set: FeasibleSet, random: np.random.Generator) -> Array:
+    """x with some variables pulled part of the way back towards zero, or now and then away.
+
+    A price that is too high has no buyers and no gradient, so descent never lowers it by itself.
+    """
+    rest = feasible_set.box.clip(np.zeros(len(x)))
+    picked = random.random(len(x)) < _KICKED
+    picked[random.integers(len(x))] = True
+    if random.random() < _UPWARD:
+        return np.where(
+            picked, x + np.sign(x - rest) * random.random(len(x)) * feasible_set.ranges, x
+        )
+    return np.where(picked, rest + random.random(len(x)) * (x - rest), x)
+
+
+def _joint_set(game: Game) -> DenseRows:
+    """The linear constraints of all players, on (x, y)."""
+    x, y, sigma, duals = game.parts
+    linear = game.constraints.linear.toarray()
+    usable = (game.constraints.degree == 1) & ~linear[:, duals].any(axis=1)
+    of_leader = np.c_[linear[:, x], linear[:, y] + linear[:, sigma] @ game.K][usable]
+    rows = np.vstack((np.c_[-game.R_x.toarray(), game.R.toarray()], of_leader))
+    sides = Box(
+        np.r_[np.full(game.p, -np.inf), game.d, game.lower[usable]],
+        np.r_[game.b, game.d, game.upper[usable]],
+    )
+    free = np.full(game.n, np.inf)
+    return DenseRows.of(rows, sides, Box(np.r_[game.x_lower, -free], np.r_[game.x_upper, free]))

@@ -1,0 +1,1 @@
+"""Linear and quadratic programs, projections and factorisations. Nothing here knows a game."""

@@ -1,0 +1,79 @@
+"""Array types, and small helpers for sparse matrices."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from pyomo_bighype.numerics.checkpoints import checkpoint
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
+
+_DENSE_ENTRIES = 12_000  # below this, a dense product beats the call overhead of a sparse one
+
+
+class Box(NamedTuple):
+    """Lower and upper limits on each entry of a vector."""
+
+    lower: Any
+    upper: Any
+
+    def clip(self, point: Array) -> Array:
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+
+def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> Array:
+    """The point nearest to the target that keeps a margin from the bounds, or else the middle."""
+    room = np.minimum(margin, np.maximum(upper - lower, 0) / 2)
+    return np.clip(target, lower + room, upper - room)
+
+
+def compact(matrix: Sparse) -> Any:
+    """The matrix in whichever form multiplies a vector faster."""
+    small = matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES
+    return matrix.toarray() if small else sp.csr_array(matrix)
+
+
+def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
+    """A sparse matrix from its entries. Repeated positions add up."""
+    checkpoint()  # every phase of a set-up builds matrices
+    index = (np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64))
+    return sp.csr_array((np.asarray(values, dtype=float), index), shape=shape)
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    checkpoint()
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def expand(matrix: Sparse, rows: Array) -> tuple[Array, Array]:
+    """The stored entries of the given rows: for each, its place in `rows` and in the data."""
+    first = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - first
+    which = np.repeat(np.arange(len(rows)), counts)
+    return which, np.arange(len(which)) + (first - np.cumsum(counts) + counts)[which]
+
+
+def scale(matrix: Sparse, rows: Array | None, columns: Array | None) -> Sparse:
+    """diag(rows) @ matrix @ diag(columns), with the same pattern."""
+    data = matrix.data
+    if rows is not None:
+        data = data * np.repeat(rows, np.diff(matrix.indptr))
+    if columns is not None:
+        data = data * columns[matrix.indices]
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def largest(values: Array) -> float:
+    """The largest magnitude, or zero for no values."""
+    return float(np.abs(values).max()) if len(values) else 0.0
+
+
+def largest_by(labels: Array, values: Array, count: int) -> Array:
+    """For each label below `count`, the largest of its values, and at least zero."""
+    result = np.zeros(count)
+    np.maximum.at(result, labels, values)
+    return result

@@ -1,0 +1,102 @@
+"""Linear programs in HiGHS, which keep their model and their basis between solves."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.numerics.arrays import Array, Box
+from pyomo_bighype.numerics.timer import Timer
+
+# `threads` is one setting for the whole process, so it is left as the user's own solves have it.
+_OPTIONS = {
+    "output_flag": False,
+    "solver": "simplex",
+    "primal_feasibility_tolerance": 1e-10,  # the least that HiGHS allows
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,  # likewise; smaller entries are dropped
+}
+_STATUSES = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
+_ROW_WISE, _MINIMISE = 2, 1
+
+
+class LpSolution(NamedTuple):
+    """`status` is "optimal", "infeasible", "unbounded" or "failed". The rest needs "optimal".
+
+    A dual is the derivative of the least cost in the side or the bound that binds.
+    """
+
+    status: str
+    x: Array
+    cost: float
+    row_duals: Array
+    reduced_costs: Array
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.status == "optimal"
+
+
+class LinearProgram:
+    """Minimise cost @ x, with rows @ x within `sides` and x within `bounds`.
+
+    Each end of a `Box` may be one number for all. `options` are HiGHS's own.
+    """
+
+    def __init__(
+        self, cost: Array, rows: Any, sides: Box, bounds: Box, timer: Timer, **options: Any
+    ) -> None:
+        self._highs: Any = highspy.Highs()
+        self._timer, rows = timer, sp.csr_array(rows)
+        self._count, self._width = count, width = rows.shape
+        for name, value in (_OPTIONS | options).items():
+            self._highs.setOptionValue(name, value)
+        self._highs.passModel(
+            width, count, rows.nnz, _ROW_WISE, _MINIMISE, 0.0, cost, *_ends(bounds, width),
+            *_ends(sides, count), rows.indptr, rows.indices, rows.data, np.zeros(width, np.int32),
+        )  # fmt: skip
+        # Python sees Ctrl-C only while its own code runs, as it does in this callback.
+        self._highs.cbSimplexInterrupt.subscribe(lambda event: None)
+
+    def set_cost(self, cost: Array, columns: Array | None = None) -> None:
+        columns = np.arange(self._width) if columns is None else columns
+        self._highs.changeColsCost(len(columns), columns, cost)
+
+    def set_bounds(self, bounds: Box, columns: Array | None = None) -> None:
+        columns = np.arange(self._width) if columns is None else columns
+        self._highs.changeColsBounds(len(columns), columns, *_ends(bounds, len(columns)))
+
+    def set_sides(self, sides: Box, rows: Array | None = None) -> None:
+        rows = np.arange(self._count) if rows is None else rows
+        self._highs.changeRowsBounds(len(rows), rows, *_ends(sides, len(rows)))
+
+    def add_rows(self, rows: Any, sides: Box) -> None:
+        rows = sp.csr_array(rows)
+        count = rows.shape[0]
+        self._highs.addRows(
+            count, *_ends(sides, count), rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        )
+        self._count += count
+
+    def solve(self) -> LpSolution:
+        """Run the simplex method from the last basis, and once more from none if that fails."""
+        highs, timer = self._highs, self._timer
+        timer.counts["linear programs"] += 1
+        for _ in range(2):
+            timer.poll()
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(timer.remaining, 0.01))
+            highs.run()
+            if status := _STATUSES.get(highs.getModelStatus().name):
+                break
+            highs.clearSolver()
+        if status != "optimal":
+            timer.poll()
+            return LpSolution(status or "failed", np.zeros(0), np.nan, np.zeros(0), np.zeros(0))
+        found = highs.getSolution()
+        x, duals, reduced = map(np.array, (found.col_value, found.row_dual, found.col_dual))
+        return LpSolution(status, x, highs.getObjectiveValue(), duals, reduced)
+
+
+def _ends(box: Box, count: int) -> list[Array]:
+    return [np.full(count, end, dtype=float) for end in box]

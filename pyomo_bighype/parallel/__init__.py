@@ -1,0 +1,1 @@
+"""Everything about MPI. The other packages see only `numerics.ranks.Ranks`."""

@@ -1,0 +1,147 @@
+"""One rank's part of a game, with x and sigma numbered alike on all ranks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.assembly import (
+    Assembly,
+    no_follower,
+    read_model,
+    require_continuous_followers,
+)
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.expressions import Form
+from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.checkpoints import checkpoints
+from pyomo_bighype.numerics.ranks import Ranks
+from pyomo_bighype.parallel.agreement import digest, require_same_leader, require_same_names
+from pyomo_bighype.parallel.reader import RankReader
+from pyomo_bighype.parallel.totals import Totals
+from pyomo_bighype.process import reading
+
+_DECLARE = "Declare each sum over followers as an Aggregate, which is summed over all ranks"
+
+
+def read_part(
+    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None
+) -> Problem:
+    """`read_model` for the followers of this rank. All ranks call it together."""
+    if ranks.size == 1:
+        return read_model(model, need_objective, poll)
+    with reading, checkpoints(poll):
+        players = Players(model)
+        if not ranks.sum(len(players.followers)):
+            raise no_follower(model)
+        problem = _RankAssembly(RankReader(players, need_objective, ranks)).problem()
+        require_continuous_followers(problem.game)
+        require_same_leader(problem)
+    return problem
+
+
+class _RankAssembly(Assembly):
+    reader: RankReader
+
+    def _reach_rivals_through_aggregates(self) -> None:
+        """Only declared ones will do: any other use of a rival would miss the other ranks."""
+        reader, owner = self.reader, np.array(self.atoms.owner, dtype=int)
+        is_local = (owner >= 0) | (owner == AGGREGATE)
+        is_local[list(reader.atoms.declared)] = False
+        priced = {id(constraint) for constraint, _, _ in reader.prices}
+        for atom in np.flatnonzero(owner == DUAL).tolist():
+            variable = self.atoms.objects[atom]
+            constraint = variable.parent_component().constraint(variable.index())
+            is_local[atom] = id(constraint) not in priced
+        for functions, sums in (
+            (self.costs, reader.costs),
+            (self.objective, reader.objective),
+            (self.constraints, reader.constraints),
+        ):
+            rows, atoms = functions.pattern.nonzero()
+            unseen = is_local[atoms]
+            if sums is reader.costs:
+                unseen &= (owner[atoms] != rows) & (owner[atoms] != DUAL)
+            for k in np.flatnonzero(unseen)[:1]:
+                raise self._refusal(sums.sources[rows[k]], int(atoms[k]))
+        super()._reach_rivals_through_aggregates()
+        self._refuse_ambiguous_names()
+
+    def _refusal(self, source: Any, atom: int) -> BilevelError:
+        owner, thing, walker = self.atoms.owner[atom], self.atoms.objects[atom], self.reader.walker
+        if owner == DUAL:
+            return BilevelError(
+                f"'{source.name}' uses the multiplier '{thing.name}', which only one rank knows. "
+                "Solve this model without comm."
+            )
+        holders = (node for node, form, _ in walker.outside if atom in walker.atoms_in(form))
+        variable = self.atoms.objects[next(iter(thing))] if owner == AGGREGATE else thing
+        through = next((f" through '{node.name}'" for node in holders), "")
+        return BilevelError(
+            f"'{source.name}' uses '{variable.name}'{through}, and would see only this rank's "
+            f"followers. {_DECLARE}."
+        )
+
+    def _refuse_ambiguous_names(self) -> None:
+        """An Expression outside the followers must mean the same on all ranks that use it.
+
+        Only this shows a plain sum over one follower to a rank, or over the followers' data.
+        """
+        reader = self.reader
+        named = {node.name: (form, source) for node, form, source in reader.walker.outside}
+        meanings = {name: self._meaning(form) for name, (form, _) in named.items()}
+        everyone = reader.ranks.gather(meanings)
+        for name, ours in meanings.items():
+            if any(theirs.get(name, ours) != ours for theirs in everyone):
+                raise BilevelError(
+                    f"'{named[name][1].name}' uses '{name}', which differs between the ranks, as a "
+                    f"sum over one rank's followers does. {_DECLARE}; move a follower's own "
+                    "Expression into its block; and build the rest from the same data."
+                )
+
+    def _meaning(self, form: Form) -> int:
+        """A digest of the form, which is the rank's own if the form uses its followers."""
+        reader, owner = self.reader, self.atoms.owner
+        atoms = list(reader.walker.atoms_in(form))
+        if not all(owner[k] in (LEADER, DUAL) or k in reader.atoms.declared for k in atoms):
+            return -1 - reader.ranks.rank
+        numbers = [form.constant, *form.linear.values(), *(weight for weight, _ in form.terms)]
+        return digest(
+            repr([[float(a) + 0.0 for a in numbers], [*map(reader.name, atoms)]]).encode()
+        )
+
+    def _used(self) -> Array:
+        """What any rank uses of the leader's variables and of the aggregates, all have."""
+        used, ranks, of_leader = super()._used(), self.reader.ranks, self.owner == LEADER
+        variables = [self.atoms.objects[atom] for atom in np.flatnonzero(of_leader).tolist()]
+        require_same_names(ranks, "variable", variables)
+        common = np.r_[np.flatnonzero(of_leader), list(self.reader.atoms.declared)].astype(int)
+        for _, price, _ in self.reader.prices:
+            used[price] = True
+        used[common] = ranks.max(used[common])
+        return used
+
+    def problem(self) -> Problem:
+        problem, reader = super().problem(), self.reader
+        declared = list(reader.atoms.declared)
+        rows, constants = self._rows_of(declared), np.zeros(len(declared))
+        constants[: len(reader.walker.constants)] = reader.walker.constants
+        constants += rows[:, self.idle] @ np.array([value for _, value in problem.idle])
+        totals = Totals(
+            reader.ranks,
+            list(reader.atoms.declared.values()),
+            rows[:, self.y],
+            constants,
+            [(constraint, declared.index(atom), sign) for constraint, atom, sign in reader.prices],
+        )
+        game = replace(
+            problem.game,
+            objective=replace(problem.game.objective, is_common=True),
+            constraints=replace(problem.game.constraints, is_common=True),
+            ranks=reader.ranks,
+        )
+        return replace(problem, game=game, prices=[], stale=[], totals=totals, notes=reader.notes)

@@ -1,0 +1,1 @@
+"""Reductions of a game, each with the step that undoes it."""

@@ -1,0 +1,197 @@
+"""The game in units in which variables, rows and costs are all about one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    entry_rows,
+    from_entries,
+    inside,
+    largest,
+    largest_by,
+    scale,
+)
+from pyomo_bighype.presolve.magnitudes import variable_scales
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """`game` is `original` rescaled. A quantity as the user wrote it is its unit times ours."""
+
+    original: Game
+    game: Game
+    x_scale: Array
+    y_scale: Array
+    dual_scale: Array
+    row_scale: Array
+    cost_scale: Array
+    constraint_scale: Array
+    objective_scale: float
+
+    @property
+    def multiplier_scale(self) -> Array:
+        return self.cost_scale[self.game.row_owner] / self.row_scale
+
+    def down(self, point: Point) -> Point:
+        """A point of the original game, in ours."""
+        x, y, multipliers = point
+        return Point(x / self.x_scale, y / self.y_scale, multipliers / self.multiplier_scale)
+
+    def up(self, point: Point) -> Point:
+        """A point of our game, in the original. A variable on its bound stays exactly on it."""
+        ours, theirs = self.game, self.original
+        x = _restore(
+            point.x, self.x_scale, (ours.x_lower, ours.x_upper), (theirs.x_lower, theirs.x_upper)
+        )
+        y = _restore(
+            point.y, self.y_scale, (ours.y_lower, ours.y_upper), (theirs.y_lower, theirs.y_upper)
+        )
+        x = np.where(theirs.x_integer & (np.abs(x - x.round()) < 1e-9), x.round(), x)
+        return Point(x, y, point.multipliers * self.multiplier_scale)
+
+
+def rescale(
+    game: Game, near: tuple[Array, Array] | None = None, sizes: Array | None = None
+) -> Scaled:
+    """Choose units. Nonlinear functions are measured close to `near`, an (x, y), if given."""
+    with np.errstate(all="ignore"):
+        at = np.zeros(game.m + game.n) if near is None else np.concatenate(near)
+        step = 0.5 if near is None else 0.1
+        degrees = game.objective.degree[0], game.costs.degree.max(initial=1)
+        if game.ranks.max(int(max(degrees) > 2 or (game.constraints.degree > 1).any())):
+            units = np.concatenate(variable_scales(game, None, sizes))
+            if near is not None:  # a solved point knows better than the bounds
+                units = np.where(
+                    np.abs(at) > 1e-9 * units, np.minimum(units, 10 * np.abs(at)), units
+                )
+            v = _beside(game, at, step * _tamed(game, at, step, units))
+        else:
+            v = game.stack(at[: game.m], at[game.m :])
+        units = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        return _apply(game, units[: game.m], units[game.m :], _beside(game, at, step * units))
+
+
+def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
+    """New units around a point of the scaled game, if the old ones were far too large for it.
+
+    That happens where only a bound like 1e9 speaks of a variable's size. Every tolerance is then
+    too wide, so an answer must be found and checked again.
+    """
+    game, sizes = scaled.game, np.abs(np.r_[x, y])
+    is_small = (sizes > 1e-13) & (sizes < 1e-3)
+    tiny = game.ranks.max(largest(sizes)) < 1e-2
+    if not (tiny or (game.ranks.size == 1 and len(sizes) < 1000 and is_small.any())):
+        return None
+    sizes = np.where(sizes > 1e-13, sizes * np.r_[scaled.x_scale, scaled.y_scale], 0.0)
+    closer = rescale(scaled.original, (x * scaled.x_scale, y * scaled.y_scale), sizes)
+    shrunk = np.r_[
+        scaled.x_scale / closer.x_scale,
+        scaled.row_scale / closer.row_scale,
+        scaled.cost_scale / closer.cost_scale,
+        scaled.constraint_scale / closer.constraint_scale,
+        scaled.objective_scale / closer.objective_scale,
+    ]
+    return closer if game.ranks.max(shrunk.max()) > 1e3 else None
+
+
+def _beside(game: Game, at: Array, steps: Array) -> Array:
+    """A v off the given (x, y), where slopes and curvatures do not vanish by coincidence."""
+    x, y = game.parts[:2]
+    return game.stack(
+        inside(game.x_lower, game.x_upper, at[x] + 0.83 * steps[x], steps[x]),
+        inside(game.y_lower, game.y_upper, at[y] + 1.07 * steps[y], steps[y]),
+    )
+
+
+def _tamed(game: Game, at: Array, step: float, units: Array) -> Array:
+    """The units, shrunk where a gradient grows over one step faster than any common power does."""
+    if not game.ranks.max(int(np.isinf(np.r_[game.costs.degree, game.objective.degree]).any())):
+        return units
+
+    def slopes(steps: Array) -> Array:
+        v = _beside(game, at, steps)
+        of_leader = game.objective.gradient(v, np.ones(1))[: len(at)]
+        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)]])
+
+    for _ in range(12):
+        far, near, nearest = (slopes(share * step * units) for share in (1, 0.5, 0.3))
+        explodes = (np.isinf(far) | (far > 1e3 * np.maximum(near, nearest))).any(axis=0)
+        if not game.ranks.max(int(explodes.any())):
+            break
+        units = np.where(explodes, 0.1 * units, units)
+    return units
+
+
+def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
+    sigma_scale = _positive(game.ranks.sum(abs(game.K) @ y_scale))
+    R, R_x = scale(game.R, None, y_scale), scale(game.R_x, None, x_scale)
+    rows, entries = np.r_[entry_rows(R), entry_rows(R_x)], np.abs(np.r_[R.data, R_x.data])
+    row_scale = _positive(largest_by(rows, entries, game.p + game.r))
+
+    unit = np.r_[x_scale, y_scale, sigma_scale, np.zeros(game.D.shape[0])]
+    values, entries = game.pseudo_gradient.linearize(v)
+    slopes = abs(game.pseudo_gradient.matrix(entries)) @ unit
+    sizes = np.nan_to_num(np.maximum(np.abs(values), slopes) * y_scale, posinf=0.0)
+    counts = np.bincount(game.y_owner, sizes > 0, game.N)
+    cost_scale = _positive(np.bincount(game.y_owner, sizes, game.N) / counts)
+    multiplier_scale = cost_scale[game.row_owner] / row_scale
+    dual_scale = _positive(
+        largest_by(entry_rows(game.D), multiplier_scale[game.D.indices], game.D.shape[0])
+    )
+    unit[game.parts[3]] = dual_scale
+
+    v[game.parts[3]] = 0.5 * dual_scale
+    one = np.ones(1)
+    curvature = from_entries(*game.objective.hessian(v, one), (game.width, game.width))
+    slope = np.maximum(np.abs(game.objective.gradient(v, one)), 0.5 * abs(curvature) @ unit) * unit
+    slope[game.parts[1]] *= game.ranks.size == 1
+    objective_scale = float(_positive(np.nan_to_num(slope, posinf=0.0).sum(keepdims=True))[0])
+    objective_scale = game.ranks.first(objective_scale)  # that sum rounds by the length of v
+    constraint_scale = _positive(abs(game.constraints.jacobian(v)) @ unit)
+
+    per_row, p = 1 / row_scale, game.p
+    scaled = replace(
+        game,
+        x_lower=game.x_lower / x_scale,
+        x_upper=game.x_upper / x_scale,
+        objective=game.objective.scaled(one / objective_scale, unit),
+        constraints=game.constraints.scaled(1 / constraint_scale, unit),
+        lower=game.lower / constraint_scale,
+        upper=game.upper / constraint_scale,
+        costs=game.costs.scaled(1 / cost_scale, unit),
+        y_lower=game.y_lower / y_scale,
+        y_upper=game.y_upper / y_scale,
+        A=scale(game.A, per_row[:p], y_scale),
+        b=game.b / row_scale[:p],
+        G=scale(game.G, per_row[:p], x_scale),
+        C=scale(game.C, per_row[p:], y_scale),
+        d=game.d / row_scale[p:],
+        H=scale(game.H, per_row[p:], x_scale),
+        K=scale(game.K, 1 / sigma_scale, y_scale),
+        D=scale(game.D, 1 / dual_scale, multiplier_scale),
+    )
+    return Scaled(
+        game,
+        scaled,
+        x_scale,
+        y_scale,
+        dual_scale,
+        row_scale,
+        cost_scale,
+        constraint_scale,
+        objective_scale,
+    )
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+
+
+def _restore(
+    values: Array, unit: Array, ours: tuple[Array, Array], theirs: tuple[Array, Array]
+) -> Array:
+    restored = np.where(values <= ours[0], theirs[0], values * unit)
+    return np.clip(np.where(values >= ours[1], theirs[1], restored), *theirs) + 0.0
