@@ -1,4 +1,7 @@
-"""The bilevel problem on one active set, where it is smooth in (x, y, multipliers) together."""
+"""The bilevel problem as one program with complementarity constraints (an MPCC).
+
+On each branch, which is one active set, it is smooth in (x, y, multipliers) together.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,16 +11,16 @@ from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.numerics.arrays import Array, from_entries, largest
 from pyomo_bighype.numerics.timer import Timer
 
-TINY_UNKNOWNS, DENSE_UNKNOWNS = 100, 320
-_ROUNDING = 1e-11
-PENALTY = 1e3  # on the leader's constraints, which a piece may be unable to meet
+_DENSE_UNKNOWNS = 320  # up to here dense matrices are faster than sparse ones
+_ROUNDING = 1e-11  # a constraint that is violated by less counts as met
+PENALTY = 1e3  # on the leader's constraints, which a branch may be unable to meet
 
 
 class Branch(NamedTuple):
     """Which rows of A have no slack, and which no multiplier. A row in neither is relaxed."""
 
-    tight: Array
-    unused: Array
+    active: Array
+    inactive: Array
 
     @classmethod
     def of(cls, active: Array) -> "Branch":
@@ -33,11 +36,11 @@ class Trial(NamedTuple):
     equations: Array  # stationarity, the aggregates' definitions, the rows of C
     slacks: Array
     constraints: Array  # the leader's sides, each at most zero
-    excess: float  # the largest of those
+    infeasibility: float  # the largest of those
 
     @property
-    def score(self) -> float:
-        return self.objective + PENALTY * self.excess
+    def merit(self) -> float:
+        return self.objective + PENALTY * self.infeasibility
 
 
 class Model(NamedTuple):
@@ -56,8 +59,7 @@ class Mpcc:
         m, n, k, rows = game.m, game.n, game.K.shape[0], game.p + game.r
         self._w = w = m + n + k
         self._size = size = w + rows
-        self.is_tiny = size <= TINY_UNKNOWNS
-        self.is_dense = size <= DENSE_UNKNOWNS
+        self.is_dense = size <= _DENSE_UNKNOWNS
         R, R_x, K, D = (matrix.tocoo() for matrix in (game.R, game.R_x, game.K, game.D))
 
         def build(height: int, *blocks: tuple[Any, Any, Any]) -> Any:
@@ -78,10 +80,8 @@ class Mpcc:
             (-R_x.data[equal_x], n + k - game.p + R_x.row[equal_x], R_x.col[equal_x]),
         )
         self._constant = np.r_[np.zeros(n + k), -game.d]
-        above, below = (
-            np.flatnonzero(np.isfinite(game.upper)),
-            np.flatnonzero(np.isfinite(game.lower)),
-        )
+        above = np.flatnonzero(np.isfinite(game.upper))
+        below = np.flatnonzero(np.isfinite(game.lower))
         signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
         self.sides = self.matrix(
             signs, np.arange(len(signs)), np.r_[above, below], (len(signs), len(game.lower))
@@ -115,9 +115,15 @@ class Mpcc:
         v, equations = self.to_v @ z, self._linear @ z + self._constant
         equations[: game.n] += game.pseudo_gradient(v)
         constraints = self.sides @ game.constraints(v) - self._rhs
-        excess = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
+        infeasibility = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
         return Trial(
-            z, v, float(game.objective(v)[0]), equations, game.b - self.A @ z, constraints, excess
+            z,
+            v,
+            float(game.objective(v)[0]),
+            equations,
+            game.b - self.A @ z,
+            constraints,
+            infeasibility,
         )
 
     def model(self, trial: Trial) -> Model:
@@ -132,20 +138,20 @@ class Mpcc:
             self._fixed = model
         return model
 
-    def violation(self, trial: Trial, piece: Branch) -> float:
-        """How far the trial is from the piece, apart from the leader's constraints."""
+    def violation(self, trial: Trial, branch: Branch) -> float:
+        """How far the trial is from the branch, apart from the leader's constraints."""
         duals = trial.z[self._w : self._w + self.game.p]
-        slacks = np.where(piece.tight, trial.slacks, np.minimum(trial.slacks, 0))
+        slacks = np.where(branch.active, trial.slacks, np.minimum(trial.slacks, 0))
         return largest(
             np.concatenate(
-                (trial.equations, slacks, np.where(piece.unused, duals, np.minimum(duals, 0)))
+                (trial.equations, slacks, np.where(branch.inactive, duals, np.minimum(duals, 0)))
             )
         )
 
-    def bounds(self, trial: Trial, piece: Branch) -> tuple[Array, Array]:
+    def bounds(self, trial: Trial, branch: Branch) -> tuple[Array, Array]:
         """Bounds on a step, from those of x and of the multipliers."""
         game, w = self.game, self._w
         lower, upper = np.full(self._size, -np.inf), np.full(self._size, np.inf)
         lower[: game.m], upper[: game.m] = game.x_lower, game.x_upper
-        lower[w : w + game.p], upper[w : w + game.p] = 0.0, np.where(piece.unused, 0.0, np.inf)
+        lower[w : w + game.p], upper[w : w + game.p] = 0.0, np.where(branch.inactive, 0.0, np.inf)
         return lower - trial.z, upper - trial.z

@@ -4,86 +4,15 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import eigvalsh_tridiagonal, null_space
-from scipy.sparse.linalg import splu
+from scipy.linalg import null_space
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, Sparse, scale
-from pyomo_bighype.numerics.ranks import Ranks
+from pyomo_bighype.numerics.lanczos import extreme_eigenvalues
+from pyomo_bighype.numerics.pseudo_inverse import SparseInverse, unit_rows
 
 DENSE_VARIABLES = 300
-DEPENDENT = 1e-10  # added to the Gram matrix of rows of length one, which may be dependent
 _ZERO = 1e-11  # an eigenvalue below this share of the largest is rounding
-
-
-def unit_rows(rows: Sparse) -> Array:
-    """The factor that gives each row length one. It is one for an empty row."""
-    lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
-    return 1 / np.where(lengths > 0, lengths, 1.0)
-
-
-class SparseInverse:
-    """The pseudo-inverse of sparse rows of length one, which may be dependent."""
-
-    def __init__(self, rows: Sparse) -> None:
-        self._rows, self._columns = rows, sp.csr_array(rows.T)
-        gram = sp.csc_array(rows @ rows.T + DEPENDENT * sp.eye_array(rows.shape[0]))
-        self._factors = splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-
-    def _weights(self, right: Array) -> Array:
-        weights = self._factors.solve(right)
-        for _ in range(2):  # removes the bias of the regularisation
-            weights += self._factors.solve(right - self._rows @ (self._columns @ weights))
-        return weights
-
-    def minimum_norm(self, rhs: Array) -> Array:
-        """The shortest z with rows @ z = levels."""
-        return self._columns @ self._weights(rhs)
-
-    def least_squares(self, z: Array) -> Array:
-        """The weights of the rows whose sum is nearest to z."""
-        return self._weights(self._rows @ z)
-
-    def along(self, z: Array) -> Array:
-        """The projection of z onto the null space of the rows."""
-        return z - self.minimum_norm(self._rows @ z)
-
-
-def extreme_eigenvalues(
-    apply: Callable[[Array], Array],
-    start: Array,
-    ranks: Ranks,
-    steps: int,
-    restrict: Callable[[Array], Array] = lambda z: z,
-) -> tuple[float, float]:
-    """The least and the greatest eigenvalue of a symmetric map on the range of `restrict`.
-
-    This is Lanczos's method on three vectors, each split over the ranks. Both values converge
-    from the inside. On a space of dimension zero they are inf and -inf.
-    """
-
-    def dot(a: Array, b: Array) -> float:
-        return float(ranks.sum(float(a @ b)))
-
-    q = restrict(start)
-    if (length := dot(q, q)) <= 1e-16 * dot(start, start):
-        return np.inf, -np.inf
-    q, before, ends = q / np.sqrt(length), 0 * q, np.full(2, np.inf)
-    diagonal, beside, size = [], [0.0], 0.0
-    for count in range(1, steps + 1):
-        image = apply(q) - beside[-1] * before
-        diagonal.append(dot(image, q))
-        image = restrict(image - diagonal[-1] * q)
-        beside.append(np.sqrt(dot(image, image)))
-        size = max(size, abs(diagonal[-1]), beside[-1])
-        exhausted = beside[-1] <= 1e-12 * size
-        if exhausted or count % 30 == 0 or count == steps:
-            earlier, ends = ends, eigvalsh_tridiagonal(diagonal, beside[1:-1])[[0, -1]]
-            if exhausted or (np.abs(ends - earlier) <= 1e-8 * np.abs(ends) + 1e-13 * size).all():
-                break
-        q, before = image / beside[-1], q
-    return float(ends[0]), float(ends[1])
 
 
 class NullSpace:
@@ -105,7 +34,7 @@ class NullSpace:
         return SparseInverse(self._rows)
 
     def restrict(self, z: Array) -> Array:
-        return self.moves * (self._inverse.along(z) if self.game.r else z)
+        return self.moves * (self._inverse.project(z) if self.game.r else z)
 
 
 class Spectrum:
@@ -116,13 +45,13 @@ class Spectrum:
     with J = J_y + J_sigma K, which is never formed. With no direction, mu is inf and L is zero.
     """
 
-    def __init__(self, directions: NullSpace, jacobian: Sparse, steps: int = 3000) -> None:
-        self._directions, self._game, self._steps = directions, directions.game, steps
+    def __init__(self, space: NullSpace, jacobian: Sparse, steps: int = 3000) -> None:
+        self._space, self._game, self._steps = space, space.game, steps
         self._jacobian = jacobian
 
     @cached_property
     def _reduced(self) -> Array:
-        basis = self._directions.basis
+        basis = self._space.basis
         return basis.T @ dense_jacobian(self._game, self._jacobian) @ basis
 
     @cached_property
@@ -138,7 +67,7 @@ class Spectrum:
         return z @ own + self._game.ranks.sum(z @ shared) @ self._game.K
 
     def _extremes(self, apply: Callable[[Array], Array]) -> tuple[float, float]:
-        ranks, restrict = self._game.ranks, self._directions.restrict
+        ranks, restrict = self._game.ranks, self._space.restrict
         return extreme_eigenvalues(apply, self._probe, ranks, self._steps, restrict)
 
     @cached_property
@@ -147,14 +76,14 @@ class Spectrum:
 
     @cached_property
     def _symmetric(self) -> tuple[float, float]:
-        if self._directions.is_dense:
+        if self._space.is_dense:
             values = np.linalg.eigvalsh(self._reduced + self._reduced.T) / 2
             return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
         return self._extremes(lambda z: (self._forward(z) + self._backward(z)) / 2)
 
     @cached_property
     def _is_symmetric(self) -> bool:
-        if self._directions.is_dense:
+        if self._space.is_dense:
             there, back = self._reduced, self._reduced.T
         else:
             there, back = self._forward(self._probe), self._backward(self._probe)
@@ -164,12 +93,12 @@ class Spectrum:
 
     def _norm(self, same: float, transposed: float) -> float:
         """The norm of same * J + transposed * J'."""
-        if self._directions.is_dense:
+        if self._space.is_dense:
             matrix = same * self._reduced + transposed * self._reduced.T
             return float(np.linalg.svd(matrix, compute_uv=False).max(initial=0.0))
 
         def square(z: Array) -> Array:
-            z = self._directions.restrict(same * self._forward(z) + transposed * self._backward(z))
+            z = self._space.restrict(same * self._forward(z) + transposed * self._backward(z))
             return same * self._backward(z) + transposed * self._forward(z)
 
         return float(np.sqrt(max(self._extremes(square)[1], 0.0)))

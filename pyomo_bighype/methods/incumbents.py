@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from pyomo_bighype.certify.gate import first_violation
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.methods.loop import Iterate
 from pyomo_bighype.numerics.arrays import Array, largest
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 
 _STEPS_TO_VERIFY = 100  # what an exact equilibrium and its check cost, in Newton steps
+_SAME_VALUE, _SAME_DECISION, _SAME_REPLY = 1e-6, 1e-3, 1e-5  # about the accuracy of a descent
 
 
 class Progress(NamedTuple):
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
 
     objective: float
     point: Point
-    converged: bool
+    converged: bool  # False where a limit cut its search short
 
 
 class Incumbents:
@@ -38,25 +38,31 @@ class Incumbents:
     def __init__(self, scaled: Scaled, timer: Timer, observe: Callable[[Progress], None]) -> None:
         self.scaled, self.timer, self._observe = scaled, timer, observe
         self.candidates: list[Candidate] = []  # distinct, the best first
-        self.latest: Iterate | None = None
-        self.rejection: str | None = None  # why the last point that was offered failed
-        self.start, self.mu, self._inner = 0, 0.0, 0
+        self.rejection: str | None = None  # why the last point failed
+        self._settle: Callable[[], Point | None] | None = None
+        self._inner = 0
 
-    def iterate(self, iterate: Iterate) -> None:
-        self.latest, counts = iterate, self.timer.counts
+    def log(
+        self, x: Array, objective: float, start: int, mu: float = 0.0,
+        settle: Callable[[], Point | None] | None = None,
+    ) -> None:  # fmt: skip
+        """Note an outer iteration. If a limit ends the search, `settle` gives its exact point."""
+        self._settle, counts, scaled = settle, self.timer.counts, self.scaled
         counts["outer steps"] += 1
         if not self.candidates:
             pace = self.timer.seconds["linear algebra"] / max(counts["newton steps"], 1)
             self.timer.reserve(_STEPS_TO_VERIFY * pace)
-        inner = counts["newton steps"] + counts["ppg steps"]
-        x, objective = (
-            iterate.x * self.scaled.x_scale,
-            iterate.objective * self.scaled.objective_scale,
-        )
-        self._observe(
-            Progress(self.start, x, objective, self.mu, inner - self._inner, self.timer.elapsed)
-        )
-        self._inner = inner
+        before, self._inner = self._inner, counts["newton steps"] + counts["ppg steps"]
+        x, objective = x * scaled.x_scale, objective * scaled.objective_scale
+        self._observe(Progress(start, x, objective, mu, self._inner - before, self.timer.elapsed))
+
+    def offer_latest(self) -> None:
+        """Offer the exact point of the last iteration."""
+        self.offer(self._settle and self._settle(), False)
+
+    def reject(self, reason: str) -> None:
+        """Note why a decision had no value."""
+        self.rejection = reason
 
     def offer(self, point: Point | None, converged: bool = True) -> Candidate | None:
         """Verify a point, and keep it if it holds and is new."""
@@ -91,7 +97,7 @@ class Incumbents:
 
 def _same(game: Game, a: Candidate, b: Candidate) -> bool:
     """Whether two points are one optimum: of equal value, and alike in decision or in reply."""
-    if abs(a.objective - b.objective) > 1e-9 + 1e-6 * abs(a.objective):
+    if abs(a.objective - b.objective) > _SAME_VALUE * (1e-3 + abs(a.objective)):
         return False
-    same_x = largest(a.point.x - b.point.x) <= 1e-3 * (1 + largest(a.point.x))
-    return same_x or game.ranks.max(largest(a.point.y - b.point.y)) <= 1e-5
+    same_x = largest(a.point.x - b.point.x) <= _SAME_DECISION * (1 + largest(a.point.x))
+    return same_x or game.ranks.max(largest(a.point.y - b.point.y)) <= _SAME_REPLY

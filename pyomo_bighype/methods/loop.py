@@ -1,40 +1,45 @@
 """The one outer loop. Inner loops and step rules plug into it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from pyomo_bighype.numerics.arrays import Array
 
+Reply = TypeVar("Reply")
 
-class Iterate(NamedTuple):
-    """A leader's decision, with what an inner loop found there. Everything is in scaled units."""
+
+class Iterate(NamedTuple, Generic[Reply]):
+    """A leader's decision in a scaled game, with what an inner loop found there."""
 
     x: Array
     objective: float
     value: float  # what the step rule minimises: the objective, with any penalty
     gradient: Array  # the hypergradient of `value`
-    reply: Any  # the inner loop's own record, from which it starts the next solve
+    reply: Reply  # the inner loop's own result, from which it starts the next solve
 
 
-class StepRule(Protocol):
-    def step(self, current: Iterate) -> Iterate | None:
-        """The next iterate, or None when the rule has converged."""
+class Stop(Enum):
+    """Why a descent takes no further step."""
+
+    CONVERGED = auto()  # steps gain less than the tolerance
+    FAILED = auto()  # a step promised more than that, and none was found
+    LIMIT = auto()
 
 
-class Descent(NamedTuple):
-    last: Iterate
-    converged: bool
+class StepRule(Protocol[Reply]):
+    def step(self, current: Iterate[Reply]) -> Iterate[Reply] | Stop: ...
 
 
 def descend(
-    start: Iterate, rule: StepRule, record: Callable[[Iterate], None], limit: int
-) -> Descent:
-    """Take up to `limit` steps, and record each iterate."""
-    current = start
+    current: Iterate[Reply],
+    rule: StepRule[Reply],
+    log: Callable[[Iterate[Reply]], None],
+    limit: int,
+) -> tuple[Iterate[Reply], Stop]:
+    """Take up to `limit` steps, and log each iterate. Returns the last, and why it is the last."""
     for _ in range(limit):
-        following = rule.step(current)
-        if following is None:
-            return Descent(current, True)
-        current = following
-        record(current)
-    return Descent(current, False)
+        if isinstance(following := rule.step(current), Stop):
+            return current, following
+        log(current := following)
+    return current, Stop.LIMIT

@@ -7,19 +7,19 @@ import numpy as np
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.methods.feasible_set import FeasibleSet
+from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, Box, inside
-from pyomo_bighype.numerics.projections import DenseRows
+from pyomo_bighype.numerics.qp import DenseRows
 
-_JOINT_VARIABLES = 120
-_UPWARD = 0.25  # the share of kicks that push away from zero
-_KICKED = 0.25  # the share of variables that a kick moves
-_SPREAD = 3.0  # units, to either side, for a variable with no useful bounds
+_UPWARD = 0.25  # the share of perturbations that push away from zero
+_PERTURBED = 0.25  # the share of variables that a perturbation moves
+_SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
 
 
 class Start(NamedTuple):
     x: Array
     mu: float  # the first smoothing
-    tilt: bool  # whether ties lean towards the leader during the descent
+    leans: bool  # whether ties lean towards the leader during the descent
 
 
 def first_decision(game: Game, given: Array) -> Array:
@@ -33,19 +33,13 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
 
     Their `mu` is a factor on that of the first start.
     """
+    from scipy.stats import qmc  # slow to import, and many solves have one start
+
     random = np.random.default_rng(seed)
-    # Roberts's sequence: steps by the powers of the generalised golden ratio, from a random point.
-    dimensions, ratio = game.m + 1, 2.0
-    for _ in range(30):
-        ratio = (1 + ratio) ** (1 / (dimensions + 1))
-    steps, sample = ratio ** -np.arange(1.0, dimensions + 1), random.random(dimensions)
-    if dimensions > 8:  # there its first points lie nearly on a line
-        steps = random.random(dimensions)
-    joint = (
-        _joint_set(game) if game.ranks.size == 1 and game.m + game.n <= _JOINT_VARIABLES else None
-    )
-    for count in range(1, 2**62):
-        sample = (sample + steps) % 1
+    sequence = qmc.Sobol(min(game.m + 1, qmc.Sobol.MAXDIM), rng=random)
+    joint = _joint_set(game) if is_dense(game) else None
+    for count in range(1, 2**30):
+        sample = np.resize(sequence.random(), game.m + 1)
         lower, upper = feasible_set.box
         reach = _SPREAD * (10.0 if count % 4 == 3 else 1.0)
         centre = np.clip(0.0, lower, upper)
@@ -61,13 +55,13 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
         yield Start(x, 10 ** (0.5 - 3 * sample[0]), count % 2 == 1)
 
 
-def kicked(x: Array, feasible_set: FeasibleSet, random: np.random.Generator) -> Array:
+def perturbed(x: Array, feasible_set: FeasibleSet, random: np.random.Generator) -> Array:
     """x with some variables pulled part of the way back towards zero, or now and then away.
 
     A price that is too high has no buyers and no gradient, so descent never lowers it by itself.
     """
     rest = feasible_set.box.clip(np.zeros(len(x)))
-    picked = random.random(len(x)) < _KICKED
+    picked = random.random(len(x)) < _PERTURBED
     picked[random.integers(len(x))] = True
     if random.random() < _UPWARD:
         return np.where(

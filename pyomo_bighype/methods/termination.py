@@ -5,6 +5,7 @@ from enum import Enum
 
 class Termination(Enum):
     LOCAL_OPTIMUM = "local optimum"
+    FEASIBLE = "feasible point"  # verified, but not shown to be a local optimum
     GLOBAL_OPTIMUM = "global optimum"
     INFEASIBLE = "infeasible"  # proven
     NOT_FOUND = "no feasible point found"

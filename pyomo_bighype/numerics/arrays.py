@@ -23,6 +23,9 @@ class Box(NamedTuple):
     def clip(self, point: Array) -> Array:
         return np.minimum(np.maximum(point, self.lower), self.upper)
 
+    def take(self, index: Array) -> "Box":
+        return Box(self.lower[index], self.upper[index])
+
 
 def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> Array:
     """The point nearest to the target that keeps a margin from the bounds, or else the middle."""

@@ -1,21 +1,32 @@
-"""Projections onto the pieces of the leader's set, in a diagonal metric.
+"""Projections onto convex sets, in a diagonal metric.
 
-Each minimises sum(weights * (z - point) ** 2) over its own `columns` of x, within their bounds,
-and returns None if its set is empty.
+Each minimises sum(weights * (z - point) ** 2), and returns None if its set is empty.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
+import piqp
+import scipy.sparse as sp
+from scipy.linalg import qr
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from pyomo_bighype.numerics import qp
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, largest
+from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.qp import DenseRows
+from pyomo_bighype.numerics.timer import Timer
+
+_FEASIBLE = 1e-9  # the most by which a projection may miss its set; the gate allows more
+_EXACT = 1e-12  # a miss this small is a rounding error
+_HUGE = 1e30  # stands for an infinite or undefined value, which SLSQP cannot take
+
+
+class ProjectionFailed(Exception):
+    """The solver did not converge, though the set is not known to be empty."""
 
 
 class Projection(Protocol):
-    columns: Array
-
     def __call__(self, point: Array, weights: Array) -> Array | None: ...
 
 
@@ -24,12 +35,13 @@ class Knapsacks:
 
     For a row's multiplier t the answer is z(t) = clip((w p - t a) / (w + t q)), and the row's
     value falls as t grows. One safeguarded Newton iteration finds t for all rows at once.
+    On a simplex of 1000 variables that is ten times as fast as PIQP or OSQP. The point, the weights
+    and the bounds have an entry for each stored entry of `rows`.
     """
 
     def __init__(self, rows: Sparse, curvature: Array, sides: Box, bounds: Box) -> None:
-        self.columns, self._row, self._a = rows.indices, entry_rows(rows), rows.data
-        self._q, self._sides = curvature[self.columns], sides
-        self._box = Box(bounds.lower[self.columns], bounds.upper[self.columns])
+        self._row, self._a, self._q = entry_rows(rows), rows.data, curvature
+        self._sides, self._box = sides, bounds
         self._is_curved = bool(self._q.any())
         self._multipliers = np.zeros(count := rows.shape[0])
         lowest = self._box.clip(np.where(self._a != 0, -self._a / self._q, 0.0))
@@ -37,7 +49,9 @@ class Knapsacks:
         curve = np.where(self._q > 0, 0.5 * self._q * lowest**2, 0.0)
         least = np.bincount(self._row, self._a * lowest + curve, count)
         most = np.bincount(self._row, np.where(self._q > 0, np.inf, self._a * highest), count)
-        self._is_empty = bool((np.maximum(least - sides.upper, sides.lower - most) > 1e-10).any())
+        self._is_empty = bool(
+            (np.maximum(least - sides.upper, sides.lower - most) > _FEASIBLE / 10).any()
+        )
 
     def __call__(self, point: Array, weights: Array) -> Array | None:
         if self._is_empty:
@@ -47,70 +61,44 @@ class Knapsacks:
         values = np.bincount(row, z * (a + 0.5 * q * z), count)
         target = self._sides.clip(values)
         low, high = np.where(values < target, -np.inf, 0.0), np.where(values > target, np.inf, 0.0)
-        t, pulled = np.minimum(np.maximum(self._multipliers, low), high), weights * point
+        t, weighted = np.minimum(np.maximum(self._multipliers, low), high), weights * point
         for _ in range(300):
-            stiffness = weights + t[row] * q if self._is_curved else weights
-            unbounded = (pulled - t[row] * a) / stiffness
+            metric = weights + t[row] * q if self._is_curved else weights
+            unbounded = (weighted - t[row] * a) / metric
             z = self._box.clip(unbounded)
             normal = a + q * z if self._is_curved else a
             terms = 0.5 * z * (a + normal)
             excess = np.bincount(row, terms, count) - target
             size = 1e-3 + np.bincount(row, np.abs(terms), count)
-            open_ = (np.abs(excess) > 1e-9 * size) & (high - low > 1e-14 * np.abs(t))
-            yields = normal * normal / stiffness
-            rates = np.bincount(row, yields * (z == unbounded), count)
+            open_ = (np.abs(excess) > _FEASIBLE * size) & (high - low > 1e-14 * np.abs(t))
+            slopes = normal * normal / metric
+            rates = np.bincount(row, slopes * (z == unbounded), count)
             if not open_.any():
                 break
             low, high = np.where(excess > 0, t, low), np.where(excess < 0, t, high)
             newton = t + excess / rates
             if not (usable := (newton > low) & (newton < high))[open_].all():
-                further = 3 * t + excess / np.bincount(row, yields, count)
+                further = 3 * t + excess / np.bincount(row, slopes, count)
                 halfway = np.where(high - low < np.inf, 0.5 * (low + high), further)
                 newton = np.where(usable, newton, halfway)
             t = np.where(open_, newton, t)
         self._multipliers = t
         # The last Newton step moves z itself, since t may have no digits left for it.
         last = (excess / np.maximum(rates, 1e-300))[row] * (z == unbounded)
-        z = self._box.clip(z - last * normal / stiffness)
+        z = self._box.clip(z - last * normal / metric)
         missed = np.bincount(row, z * (a + 0.5 * q * z), count) - target
-        if weights.min() < weights.max() and (np.abs(missed) > 1e-12 * size).any():
+        if weights.min() < weights.max() and (np.abs(missed) > _EXACT * size).any():
             again = self(z, np.ones(len(z)))  # weights far apart cost digits; equal ones do not
             self._multipliers = t
             return again
         return z
 
 
-class DenseRows(NamedTuple):
-    """A polyhedron as subspace.rows @ z = equal_to and rows @ z <= levels."""
+class DensePolyhedron:
+    """Rows on a few variables, by DAQP."""
 
-    subspace: qp.Subspace
-    equal_to: Array
-    rows: Array
-    rhs: Array
-
-    @classmethod
-    def of(cls, rows: Array, sides: Box, bounds: Box) -> "DenseRows":
-        rows = np.vstack((rows, np.eye(rows.shape[1])))
-        lower, upper = np.r_[sides.lower, bounds.lower], np.r_[sides.upper, bounds.upper]
-        equal = lower == upper
-        below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-        both = np.vstack((rows[above], -rows[below]))
-        return cls(qp.Subspace(rows[equal]), upper[equal], both, np.r_[upper[above], -lower[below]])
-
-    def step(self, point: Array, hessian: Array, gradient: Array, least: float) -> Array | None:
-        """The step from the point that minimises a quadratic model."""
-        equal_to, rhs = (
-            self.equal_to - self.subspace.rows @ point,
-            self.rhs - self.rows @ point,
-        )
-        found = qp.minimise(hessian, gradient, self.subspace, equal_to, self.rows, rhs, least)
-        return found and found.point
-
-
-class SmallPolyhedron:
-    def __init__(self, columns: Array, rows: Sparse, sides: Box, bounds: Box) -> None:
-        self.columns, self._box = columns, bounds
-        self._rows = DenseRows.of(rows.toarray(), sides, bounds)
+    def __init__(self, rows: Sparse, sides: Box, bounds: Box) -> None:
+        self._rows, self._box = DenseRows.of(rows.toarray(), sides, bounds), bounds
 
     def __call__(self, point: Array, weights: Array) -> Array | None:
         start = self._box.clip(point)
@@ -118,67 +106,96 @@ class SmallPolyhedron:
         return None if step is None else self._box.clip(start + step)
 
 
+class SparsePolyhedron:
+    """Rows on many variables, by PIQP. `multipliers` are those of the rows at the last answer."""
+
+    def __init__(self, rows: Sparse, sides: Box, bounds: Box, timer: Timer) -> None:
+        self._rows, self._sides, self._box, self._timer = rows, sides, bounds, timer
+        self._is_equality = equal = sides.lower == sides.upper
+        self._solver, self.multipliers = piqp.SparseSolver(), np.zeros(len(equal))
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(self._solver.settings, name, 10 * _EXACT)
+        width = rows.shape[1]
+        self._solver.setup(
+            sp.identity(width, format="csc"), np.zeros(width), sp.csc_matrix(rows[equal]),
+            sides.upper[equal], sp.csc_matrix(rows[~equal]), *sides.take(~equal), *bounds,
+        )  # fmt: skip
+
+    def __call__(self, point: Array, weights: Array, sides: Box | None = None) -> Array | None:
+        self._timer.poll()
+        equal, sides = self._is_equality, sides or self._sides
+        weights = weights / np.exp(np.log(weights).mean())
+        self._solver.update(
+            P=sp.diags(weights, format="csc"), c=-weights * point, b=sides.upper[equal],
+            h_l=sides.lower[~equal], h_u=sides.upper[~equal],
+        )  # fmt: skip
+        is_solved, found = self._solver.solve() == piqp.PIQP_SOLVED, self._solver.result
+        self.multipliers[equal], self.multipliers[~equal] = found.y, found.z_u - found.z_l
+        # An interior-point method only nears the bounds that bind.
+        z = np.where(found.z_bl > 1e9 * (found.x - self._box.lower), -np.inf, found.x)
+        z = self._box.clip(np.where(found.z_bu > 1e9 * (self._box.upper - found.x), np.inf, z))
+        values = self._rows @ z
+        is_feasible = largest(values - sides.clip(values)) <= _FEASIBLE * (1 + largest(z))
+        if is_feasible and (is_solved or found.info.duality_gap_rel <= 1e3 * _FEASIBLE):
+            return z
+        # PIQP's own verdict on an empty set is no proof.
+        check = LinearProgram(np.zeros(len(z)), self._rows, sides, self._box, self._timer).solve()
+        if check.status != "infeasible":
+            raise ProjectionFailed
+        return None
+
+
 class ConvexSet:
-    """Smooth convex constraints on a few variables, by SciPy's SLSQP."""
+    """Linear rows and smooth convex constraints on a few variables, by SciPy's SLSQP.
+
+    `curved` gives the values of those constraints and their Jacobian, and `limits` their sides.
+    """
 
     def __init__(
-        self, columns: Array, rows: Sparse, sides: Box, bounds: Box, curved: Any, ranges: Box
-    ) -> None:
-        self.columns, self._box = columns, bounds
+        self, rows: Sparse, sides: Box, bounds: Box,
+        curved: Callable[[Array], tuple[Array, Array]], limits: Box,
+    ) -> None:  # fmt: skip
+        dense, equal = rows.toarray(), np.flatnonzero(sides.lower == sides.upper)
+        self._sides, self._box = Box(*np.hstack([sides, limits])), bounds
         self._last: Array | None = None
-        dense, v = rows.toarray(), np.zeros(curved.linear.shape[1])
+        undefined: Any = np.where(np.isfinite(self._sides.upper), _HUGE, -_HUGE)
 
         def values(z: Array) -> Array:
-            v[columns] = z
-            return np.nan_to_num(
-                np.r_[dense @ z, curved(v)], nan=undefined, posinf=1e30, neginf=-1e30
-            )
+            return np.nan_to_num(np.r_[dense @ z, curved(z)[0]], False, undefined, _HUGE, -_HUGE)
 
         def slopes(z: Array) -> Array:
-            v[columns] = z
-            return np.nan_to_num(
-                np.vstack((dense, curved.jacobian(v).toarray()[:, columns])),
-                posinf=1e8,
-                neginf=-1e8,
-            )
+            return np.nan_to_num(np.vstack((dense, curved(z)[1])), posinf=1e8, neginf=-1e8)
 
-        self._sides = Box(np.r_[sides.lower, ranges.lower], np.r_[sides.upper, ranges.upper])
-        undefined: Any = np.where(np.isfinite(self._sides.upper), 1e30, -1e30)
-        equal = self._sides.lower == self._sides.upper
-        self._values = values
+        if len(equal):  # SLSQP stops at dependent equalities
+            _, triangle, order = qr(dense[equal].T, mode="economic", pivoting=True)
+            equal = equal[order[: np.count_nonzero(np.abs(np.diag(triangle)) > _FEASIBLE)]]
+        self._values, (lower, upper) = values, self._sides
         self._constraints = [
             NonlinearConstraint(
-                lambda z, part=part: values(z)[part],
-                self._sides.lower[part],
-                self._sides.upper[part],
-                lambda z, part=part: slopes(z)[part],
+                lambda z, k=k: values(z)[k], lower[k], upper[k], lambda z, k=k: slopes(z)[k]
             )
-            for part in (equal, ~equal)
-            if part.any()
+            for k in (equal, np.flatnonzero(lower < upper))
+            if len(k)
         ]
 
-    def _excess(self, z: Array) -> float:
+    def _violation(self, z: Array) -> float:
         values = self._values(z)
-        return float(np.abs(values - self._sides.clip(values)).max())
+        return largest(values - self._sides.clip(values))
 
     def __call__(self, point: Array, weights: Array) -> Array | None:
         clipped = self._box.clip(point)
-        if self._excess(clipped) <= 1e-12:
+        if self._violation(clipped) <= _EXACT:
             return clipped
-        weights = weights / weights.max() / max(1.0, float(np.abs(point).max()))
+        weights = weights / weights.max() / max(1.0, largest(point))
         for start in (self._last, clipped, self._box.clip(np.ones(len(point)))):
             if start is None:
                 continue
             z = minimize(
-                lambda z: (0.5 * weights @ (z - point) ** 2, weights * (z - point)),
-                start,
-                jac=True,
-                method="SLSQP",
-                bounds=Bounds(*self._box),
-                constraints=self._constraints,
+                lambda z: (0.5 * weights @ (z - point) ** 2, weights * (z - point)), start,
+                jac=True, method="SLSQP", bounds=Bounds(*self._box), constraints=self._constraints,
                 options={"ftol": 1e-15, "maxiter": 200},
-            ).x
-            if self._excess(z) <= 1e-9:
+            ).x  # fmt: skip
+            if self._violation(z) <= _FEASIBLE:
                 self._last = z = self._box.clip(z)
                 return z
-        return self._last
+        raise ProjectionFailed

@@ -1,17 +1,19 @@
-"""Small dense quadratic programs, through SciPy's non-negative least squares.
+"""Small dense quadratic programs, which may be degenerate and need not be convex.
 
-These are solved thousands of times and are often degenerate. Lawson and Hanson's reduction to a
-least-distance problem takes microseconds, and finds the active set exactly.
+DAQP solves them. It needs a positive definite Hessian, so equalities are eliminated first, and the
+curvature that remains is raised where it is too low.
 """
 
 from typing import NamedTuple
 
+import daqp
 import numpy as np
-from scipy.optimize import nnls
 
-from pyomo_bighype.numerics.arrays import Array, largest
+from pyomo_bighype.numerics.arrays import Array, Box, largest
 
 _SLACK = 1e-12  # lets rows that only together make an equality be met in floating point
+_RANK = 1e-11  # a smaller singular value, or entry, of normalised rows is a rounding error
+_FEASIBLE = 1e-9  # by how much a row that no step can change may be violated
 
 
 class Solution(NamedTuple):
@@ -20,51 +22,37 @@ class Solution(NamedTuple):
 
 
 def least_distance(rows: Array, rhs: Array) -> Solution | None:
-    """The shortest z with rows @ z <= levels, or None if there is none."""
-    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    """The shortest z with rows @ z <= rhs, or None if there is none."""
+    norms, width = np.sqrt(np.einsum("ij,ij->i", rows, rows)), rows.shape[1]
     norms[norms == 0] = 1.0
-    needs = -rhs / norms
-    worst = needs.max(initial=0.0)
-    if not worst > 0:
-        return Solution(np.zeros(rows.shape[1]), np.zeros(len(rhs))) if worst == 0 else None
-    target = np.zeros(rows.shape[1] + 1)
-    target[-1] = 1.0
-    system = np.vstack((rows.T / -norms, needs))
-    for _ in range(3):  # the reduction is accurate where |z| is about `worst`
-        system[-1] = np.maximum(needs / worst, -1e9)
-        try:
-            weights, distance = nnls(system, target, maxiter=30 * len(rhs) + 30)
-        except (RuntimeError, ValueError):
-            return None
-        if distance > 1e-2:
-            break
-        if distance < 1e-9:
-            return None
-        worst /= distance
-    else:
-        return None
-    weights *= worst / distance**2
-    return Solution(system[:-1] @ weights, weights / norms)
+    size = (-rhs / norms).max(initial=0.0)  # DAQP's tolerances are absolute
+    if not size > 0 or not width:
+        return Solution(np.zeros(width), np.zeros(len(rhs))) if size == 0 else None
+    z, _, flag, info = daqp.solve(
+        np.eye(width), np.zeros(width), rows / norms[:, None], rhs / norms / size,
+        primal_tol=_SLACK,
+    )  # fmt: skip
+    return Solution(size * z, size * info["lam"] / norms) if flag > 0 else None
 
 
 class Subspace:
-    """The solutions of rows @ z = levels: `nearest(rhs)` plus the span of `basis`."""
+    """The solutions of rows @ z = levels: `minimum_norm(rhs)` plus the span of `basis`."""
 
     def __init__(self, rows: Array) -> None:
         self.rows = rows
         if rows.size:
             norms = np.maximum(np.abs(rows).max(axis=1), 1e-6)
             left, sizes, right = np.linalg.svd(rows / norms[:, None])
-            rank = int((sizes > 1e-11).sum())
+            rank = int((sizes > _RANK).sum())
             self.inverse = (right[:rank].T / sizes[:rank]) @ (left[:, :rank].T / norms)
             self.basis = right[rank:].T
         else:
             self.inverse, self.basis = rows.T, np.eye(rows.shape[1])
 
-    def nearest(self, rhs: Array) -> Array | None:
+    def minimum_norm(self, rhs: Array) -> Array | None:
         point = self.inverse @ rhs
         point += self.inverse @ (rhs - self.rows @ point)
-        consistent = largest(self.rows @ point - rhs) <= 1e-9 * (1 + 1e-3 * largest(point))
+        consistent = largest(self.rows @ point - rhs) <= _FEASIBLE * (1 + 1e-3 * largest(point))
         return point if consistent else None
 
 
@@ -76,26 +64,51 @@ def minimise(
 
     Curvature within the subspace is raised to `least_curvature`, which makes the problem convex.
     """
-    origin, basis = subspace.nearest(equal_to), subspace.basis
+    origin, basis = subspace.minimum_norm(equal_to), subspace.basis
     if origin is None:
         return None
-    reduced, room = rows @ basis, rhs - rows @ origin
-    movable = np.abs(reduced).max(axis=1, initial=0.0) > 1e-11
-    if (room[~movable] < -1e-9).any():
+    reduced, slacks = rows @ basis, rhs - rows @ origin
+    movable = np.abs(reduced).max(axis=1, initial=0.0) > _RANK
+    if (slacks[~movable] < -_FEASIBLE).any():
         return None
-    reduced, room = reduced[movable], room[movable]
+    reduced, slacks = reduced[movable], slacks[movable]
     curvatures, axes = np.linalg.eigh(basis.T @ hessian @ basis)
     stretch = axes / np.sqrt(np.maximum(curvatures, least_curvature))
     free = -stretch @ (stretch.T @ (basis.T @ (gradient + hessian @ origin)))
-    slack = _SLACK + 1e-15 * largest(free)
-    found = least_distance(reduced @ stretch, room - reduced @ free + slack)
+    margin = _SLACK + 1e-15 * largest(free)
+    found = least_distance(reduced @ stretch, slacks - reduced @ free + margin)
     if found is None:
         return None
     z, binding = free + stretch @ found.point, found.multipliers > 0
-    if binding.any() and slack > 1.01 * _SLACK:  # a far minimiser costs digits; get them back
-        z += np.linalg.lstsq(reduced[binding], (room - reduced @ z)[binding], rcond=1e-10)[0]
-        if (closer := least_distance(reduced, room - reduced @ z + _SLACK)) is not None:
+    if binding.any() and margin > 1.01 * _SLACK:  # a far minimiser costs digits; get them back
+        z += np.linalg.lstsq(reduced[binding], (slacks - reduced @ z)[binding], rcond=1e-10)[0]
+        if (closer := least_distance(reduced, slacks - reduced @ z + _SLACK)) is not None:
             z += closer.point
     multipliers = np.zeros(len(rhs))
     multipliers[movable] = found.multipliers
     return Solution(origin + basis @ z, multipliers)
+
+
+class DenseRows(NamedTuple):
+    """A polyhedron as subspace.rows @ z = equal_to and rows @ z <= levels."""
+
+    subspace: Subspace
+    equal_to: Array
+    rows: Array
+    rhs: Array
+
+    @classmethod
+    def of(cls, rows: Array, sides: Box, bounds: Box) -> "DenseRows":
+        rows = np.vstack((rows, np.eye(rows.shape[1])))
+        lower, upper = np.r_[sides.lower, bounds.lower], np.r_[sides.upper, bounds.upper]
+        equal = lower == upper
+        below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+        both = np.vstack((rows[above], -rows[below]))
+        return cls(Subspace(rows[equal]), upper[equal], both, np.r_[upper[above], -lower[below]])
+
+    def step(self, point: Array, hessian: Array, gradient: Array, least: float) -> Array | None:
+        """The step from the point that minimises a quadratic model."""
+        equal_to = self.equal_to - self.subspace.rows @ point
+        rhs = self.rhs - self.rows @ point
+        found = minimise(hessian, gradient, self.subspace, equal_to, self.rows, rhs, least)
+        return found and found.point

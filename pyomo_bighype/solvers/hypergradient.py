@@ -13,7 +13,8 @@ from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.incumbents import Progress
-from pyomo_bighype.methods.search import Outcome, Settings, solve_game, stopped_message
+from pyomo_bighype.methods.search import Settings
+from pyomo_bighype.methods.solve import Outcome, solve_game, stopped_message
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.ranks import Ranks
@@ -23,7 +24,7 @@ from pyomo_bighype.parallel.assembly import read_part
 from pyomo_bighype.parallel.session import is_communicator, require_same_options, together
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.options import hypergradient_options, search_options
-from pyomo_bighype.solvers.ppg_options import ppg_method
+from pyomo_bighype.solvers.ppg_options import search_method
 from pyomo_bighype.solvers.protocol import Solver
 
 _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'time':>8}"
@@ -103,10 +104,8 @@ class HypergradientSolver(Solver):
                     if isinstance(stop, OutOfTime)
                     else Termination.INTERRUPTED
                 )
-                problem, outcome = (
-                    None,
-                    Outcome(termination, stopped_message(termination, False), [], []),
-                )
+                problem = None
+                outcome = Outcome(termination, stopped_message(termination, False), [], [], {})
             outcome = _agreed(ranks, outcome)
             optima, notes = [], outcome.notes
             if problem is not None:
@@ -114,7 +113,12 @@ class HypergradientSolver(Solver):
                 for value, point in outcome.optima:
                     point = problem.prepare(point)
                     optima.append(LocalOptimum(problem.sense * value, problem, point))
-        info = {"history": history, "local_optima": optima, "notes": notes}
+        info = {
+            "history": history,
+            "local_optima": optima,
+            "notes": notes,
+            "strategy": None,
+        } | outcome.info
         answer = Answer(
             outcome.termination, " ".join([outcome.message, *notes]), problem, info=info
         )
@@ -133,6 +137,8 @@ def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration
         )
         history.append(row)
         if config.tee:
+            if not row.number:
+                timer.say(_HEADER)
             timer.say(
                 f"{row.number:6} {row.start:5} {objective:17.10g} {row.mu:8.1e} "
                 f"{row.inner_iterations:6} {row.time:8.2f}"
@@ -148,10 +154,9 @@ def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration
     followers, n = ranks.sum((len(problem.followers), game.n))
     where = f" on {ranks.size} ranks" * (ranks.size > 1)
     timer.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
-    timer.say(_HEADER)
     given = current(problem.x) if config.warmstart else np.full(game.m, np.nan)
-    settings = Settings(config.starts, config.seed, config.max_iterations, ppg_method(config))
-    return solve_game(game, given, settings, timer, observe)
+    settings = Settings(config.starts, config.seed, config.max_iterations)
+    return solve_game(game, given, settings, timer, observe, search_method(config))
 
 
 def _agreed(ranks: Ranks, outcome: Outcome) -> Outcome:

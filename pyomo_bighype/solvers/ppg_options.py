@@ -8,8 +8,10 @@ from typing import Any
 from pyomo.common.config import ConfigValue, In
 
 from pyomo_bighype.errors import OptionError
+from pyomo_bighype.methods.descent.multistart import search_by_descent
 from pyomo_bighype.methods.ppg.driver import REGIMES, search_by_ppg
 from pyomo_bighype.methods.ppg.oracle import Parameters, Schedule
+from pyomo_bighype.methods.solve import Method
 
 
 def _number(value: Any, most: float = math.inf) -> float:
@@ -52,15 +54,15 @@ def declare_ppg_options(config: Any) -> None:
         config.declare(name, ConfigValue(None, domain, f'With method="ppg": {description}'))
 
 
-def ppg_method(config: Any) -> Any:
-    """The `Settings.method` for these options, or None for the default method."""
+def search_method(config: Any) -> Method:
+    """The search that these options ask for."""
     if config.method != "ppg":
         for name in _OPTIONS:
             if config[name] is not None:
                 raise OptionError(
                     f"Option '{name}' belongs to method=\"ppg\". Choose that, or leave it out."
                 )
-        return None
+        return search_by_descent
     parameters = Parameters(
         gamma=config.gamma,
         alpha=_schedule(config, "alpha"),

@@ -12,7 +12,10 @@ import pytest
 
 import pyomo_bighype as bh
 from models import cournot, demand_response
+from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.numerics import timer
+from pyomo_bighype.numerics.projections import SparsePolyhedron
 
 Condition = pyo.TerminationCondition
 
@@ -26,6 +29,12 @@ def optimum(model, **options):
     assert results.solver.termination_condition == Condition.locallyOptimal, results.solver.message
     assert bh.verify(model).ok
     return pyo.value(model.cost)
+
+
+def projections_of(model):
+    with np.errstate(all="ignore"):
+        found = FeasibleSet(read_model(model).game).projections
+    return [type(projection).__name__ for _, projection in found]
 
 
 def pair(x=(None, None), y=(None, None)):
@@ -237,6 +246,16 @@ def test_each_kind_of_leaders_set(shape, count):
         m.rows.add(row)
     m.cost = pyo.Objective(expr=sum((v - 2) ** 2 for v in y))
     assert optimum(m) == pytest.approx(2.25 * count, rel=1e-5)
+    assert (
+        projections_of(m)
+        == {
+            "simplex": ["Knapsacks"],
+            "ball": ["Knapsacks"],
+            "polyhedron": ["DensePolyhedron" if count == 4 else "SparsePolyhedron"],
+            "convex": ["ConvexSet"] * (count == 4),  # otherwise a penalty enforces it
+            "on the reply": [],
+        }[shape]
+    )
 
 
 def test_a_large_leader_who_runs_away_is_unbounded():
@@ -253,14 +272,15 @@ def test_a_far_bound_is_not_called_unbounded():
 
 
 def test_descent_crosses_the_plateau_of_a_cap_that_does_not_bind_yet():
-    """With equal shares no cap binds, and the exact gradient in every share is zero."""
-    data = demand_response.community(5, 24)
-    free, equal = demand_response.build(data), demand_response.build(data)
-    for share, need in zip(equal.dso.share.values(), data.demand.sum(axis=1)):
-        share.fix(need / data.demand.sum())
-    for m in (free, equal):
-        pyo.assert_optimal_termination(solve(m))
-    assert pyo.value(free.dso.revenue) > 1.01 * pyo.value(equal.dso.revenue)
+    """Follower i takes min(cap, 1). The caps start at 1.5, where the exact gradient is zero."""
+    m = pyo.ConcreteModel()
+    m.cap, m.f = pyo.Var(range(120), bounds=(0, 2), initialize=1.5), bh.Follower(range(120))
+    for i, f in m.f.items():
+        f.y = pyo.Var()
+        f.limit = pyo.Constraint(expr=f.y <= m.cap[i])
+        f.cost = pyo.Objective(expr=(f.y - 1) ** 2)
+    m.cost = pyo.Objective(expr=sum(f.y**2 - f.y for f in m.f.values()))
+    assert optimum(m, starts=1) == pytest.approx(-120 / 4, rel=1e-5)
 
 
 def test_the_iteration_limit_is_reported_with_a_verified_point():
@@ -325,8 +345,10 @@ def test_what_needs_quadratic_memory_is_refused():
         solve(m)
 
 
-def test_many_allocations_beyond_a_closed_form_projection():
+def test_many_allocations_beyond_a_closed_form_projection(monkeypatch):
     """Each follower needs 2 units over 4 hours. Alike as they are, all get one half in each."""
+    calls, project = [], SparsePolyhedron.__call__
+    monkeypatch.setattr(SparsePolyhedron, "__call__", lambda *a: calls.append(a) or project(*a))
     m = pyo.ConcreteModel()
     m.f = bh.Follower(range(45))
     for f in m.f.values():
@@ -336,6 +358,7 @@ def test_many_allocations_beyond_a_closed_form_projection():
     m.feeder = bh.SharedConstraint(range(4), rule=lambda m, t: sum(m.f[:].y[t]) <= 30)
     m.cost = pyo.Objective(expr=sum(y**2 for f in m.f.values() for y in f.y.values()))
     assert optimum(m) == pytest.approx(45, rel=1e-4)
+    assert calls
 
 
 def test_a_game_with_one_optimum_lists_one():

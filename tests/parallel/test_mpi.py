@@ -226,9 +226,8 @@ def test_exchanges_and_threads(ranks, size):
 def test_a_stop_on_one_rank_ends_all_alike(ranks, size, case, status, steps):
     result = common(ranks(size, case))
     assert (result["ending"][0], result["steps"]) == (status, steps)
-    assert (None not in result["x"]) == ("best point is verified" in result["ending"][1])
-    if case.endswith("late"):  # here the time to verify the last iterate is ample
-        assert None not in result["x"]
+    is_loaded = None not in result["x"]
+    assert is_loaded == ("best point is verified" in result["ending"][1]) == (steps > 0)
 
 
 @several

@@ -1,6 +1,6 @@
 """Lands on the optimum's kink exactly, and walks over neighbouring active sets while they gain.
 
-Within a piece the leader chooses among the followers' equally good replies too, which is the
+Within a branch the leader chooses among the followers' equally good replies too, which is the
 optimistic convention.
 """
 
@@ -17,27 +17,32 @@ from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.methods.active_set.steps import minimise
 from pyomo_bighype.numerics.arrays import Array, largest
 
-_ZERO = 1e-8
+_ZERO = 1e-8  # a slack and a multiplier that are both smaller make a biactive pair
+_ON_BOUND = 1e-11  # a variable or a row that is this near is put on its bound
+_LOOSE = 2e-9  # a larger KKT residual is worth Newton steps
+_GAIN = 1e-9  # of the objective; a smaller one is a rounding error
 
 
 class ActiveSetSearch:
-    def __init__(self, newton: Newton) -> None:
+    """`flips` is how many rows it makes change sides, one at a time, before it gives up."""
+
+    def __init__(self, newton: Newton, flips: int = 0) -> None:
         self._newton, self._game = newton, newton.game
         self.mpcc = Mpcc(newton.game, newton.timer)
-        self._flips = 16 if self.mpcc.is_tiny else 3  # rows to try one at a time
+        self._flips = max(flips, 3)  # rows to try one at a time
         self._walked: dict[bytes, Trial] = {}
 
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
-        start, piece = self.mpcc.trial(point), Branch.of(active)
+        start, branch = self.mpcc.trial(point), Branch.of(active)
         if not (self.mpcc.is_dense or self._game.pseudo_gradient.is_affine_in_y):
             # Linear programs only creep along curved conditions, so these just break the ties.
-            trial = minimise(self.mpcc, start, piece, 4)
+            trial = minimise(self.mpcc, start, branch, 4)
             return trial and self._clean(trial)
-        trial = minimise(self.mpcc, start, piece)
+        trial = minimise(self.mpcc, start, branch)
         return trial and self._clean(self._walk(trial, active))
 
-    def beyond(self, point: Point) -> Iterator[Point]:
+    def pivots(self, point: Point) -> Iterator[Point]:
         """Better local optima on active sets that differ from the point's in one row."""
         start = self.mpcc.trial(point)
         active = start.slacks < np.maximum(point.multipliers[: self._game.p], _ZERO)
@@ -76,7 +81,7 @@ class ActiveSetSearch:
         if not self.mpcc.is_dense:  # the best prices for these replies, then the reverse
             candidates += [active | biactive, active & ~biactive]
         elif biactive.any():
-            # If nothing is gained even with the kinks' complementarity dropped, no piece gains.
+            # If nothing is gained even with these pairs' complementarity dropped, no branch gains.
             relaxed = minimise(self.mpcc, trial, Branch(active & ~biactive, ~active & ~biactive), 3)
             if relaxed is None or _better(relaxed, trial):
                 if relaxed is not None:
@@ -95,11 +100,11 @@ class ActiveSetSearch:
         game = self._game
         x, y, multipliers = self.mpcc.point(trial)
         for bound in (game.x_lower, game.x_upper):
-            x = np.where(np.abs(x - bound) < 1e-11, bound, x)
-        active = trial.slacks < np.maximum(multipliers[: game.p], 1e-11)
+            x = np.where(np.abs(x - bound) < _ON_BOUND, bound, x)
+        active = trial.slacks < np.maximum(multipliers[: game.p], _ON_BOUND)
         multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
         point = Point(x, on_bounds(game, y, active), multipliers)
-        is_loose = largest(follower_errors(game, point)) > 2e-9
+        is_loose = largest(follower_errors(game, point)) > _LOOSE
         if is_loose or not game.pseudo_gradient.is_affine_in_y:
             # Where a cost is as flat as y ** 4, a tiny residual still hides a visible error in y.
             polished = on_active_set(self._newton, point, active)
@@ -109,7 +114,7 @@ class ActiveSetSearch:
 
 
 def _better(trial: Trial, other: Trial) -> bool:
-    return trial.score < other.score - 1e-11 - 1e-9 * abs(other.score)
+    return trial.merit < other.merit - _GAIN * (1e-2 + abs(other.merit))
 
 
 def _flipped(active: Array, row: int) -> Array:

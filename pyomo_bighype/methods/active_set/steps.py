@@ -1,4 +1,7 @@
-"""Minimises over a piece by sequential quadratic programs, or linear ones if it is large."""
+"""Minimises over a branch by sequential quadratic programs, or linear ones if it is large.
+
+Ipopt takes four times as long on the small ones, and ends near a vertex rather than on it.
+"""
 
 from typing import Any
 
@@ -15,51 +18,51 @@ _RUNAWAY = 1e11
 _ACCEPTED = 0.01  # of the gain that a step promised
 
 
-def minimise(mpcc: Mpcc, trial: Trial, piece: Branch, limit: int = 60) -> Trial | None:
-    """A local minimum of `score` on the piece, or None if the piece seems empty."""
-    steps = (QuadraticSteps if mpcc.is_dense else LinearSteps)(mpcc, piece)
-    weight, violation = 10.0, mpcc.violation(trial, piece)
+def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial | None:
+    """A local minimum of `merit` on the branch, or None if the branch seems empty."""
+    steps = (QuadraticSteps if mpcc.is_dense else LinearSteps)(mpcc, branch)
+    weight, violation = 10.0, mpcc.violation(trial, branch)
     for _ in range(limit if mpcc.is_dense else min(limit, 12)):
         mpcc.timer.poll()
         model = mpcc.model(trial)
         step = steps.propose(trial, model)
         if step is None:
             break
-        expected_excess = (trial.constraints + model.constraints @ step).max(initial=0.0)
-        expected_excess *= expected_excess > 1e-11
-        gain = PENALTY * (trial.excess - expected_excess) - float(model.gradient @ step)
+        expected = (trial.constraints + model.constraints @ step).max(initial=0.0)
+        expected *= expected > 1e-11
+        gain = PENALTY * (trial.infeasibility - expected) - float(model.gradient @ step)
         is_inside = violation <= 1e-11 * (1 + largest(trial.z))
         is_still = largest(step) <= 1e-11 * (1 + largest(trial.z))
         if is_inside and (is_still or gain <= steps.negligible(trial)):
             break
-        weight = max(weight, 2 * steps.price, 0.0 if is_inside else -3 * gain / violation)
-        merit, gain = trial.score + weight * violation, gain + weight * violation
+        weight = max(weight, 2 * steps.dual_norm, 0.0 if is_inside else -3 * gain / violation)
+        before, gain = trial.merit + weight * violation, gain + weight * violation
         reached = mpcc.evaluate(trial.z + step)
-        achieved = merit - reached.score - weight * mpcc.violation(reached, piece)
+        achieved = before - reached.merit - weight * mpcc.violation(reached, branch)
         if not mpcc.is_linear and achieved < 0.5 * gain and np.isfinite(achieved):
             # The functions' curvature may hide a good step: correct for it once.
-            bent = trial._replace(
+            corrected_at = trial._replace(
                 equations=reached.equations - model.equations @ step,
                 constraints=reached.constraints - model.constraints @ step,
             )
-            if (corrected := steps.propose(bent, model)) is not None:
+            if (corrected := steps.propose(corrected_at, model)) is not None:
                 reached = mpcc.evaluate(trial.z + corrected)
-                achieved = merit - reached.score - weight * mpcc.violation(reached, piece)
+                achieved = before - reached.merit - weight * mpcc.violation(reached, branch)
         enters = mpcc.is_linear and not is_inside and np.isfinite(achieved)
         if achieved > _ACCEPTED * gain or enters:
-            trial, violation = reached, mpcc.violation(reached, piece)
-            if achieved > 1e-6 and (far := _far_along(mpcc, trial, piece, step)) is not None:
+            trial, violation = reached, mpcc.violation(reached, branch)
+            if achieved > 1e-6 and (far := _far_along(mpcc, trial, branch, step)) is not None:
                 raise Unbounded(mpcc.point(far))
         if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
             break
     return trial if violation <= 1e-6 * (1 + 1e-3 * largest(trial.z)) else None
 
 
-def _far_along(mpcc: Mpcc, trial: Trial, piece: Branch, step: Array) -> Trial | None:
+def _far_along(mpcc: Mpcc, trial: Trial, branch: Branch, step: Array) -> Trial | None:
     """A point that shows the objective to fall without end, by following a long step further."""
     length, size = largest(step), largest(trial.z)
-    is_feasible = max(mpcc.violation(trial, piece), trial.excess) <= 1e-9 * (1 + size)
-    if length < 1 or not is_feasible or not (piece.tight | piece.unused).all():
+    is_feasible = max(mpcc.violation(trial, branch), trial.infeasibility) <= 1e-9 * (1 + size)
+    if length < 1 or not is_feasible or not (branch.active | branch.inactive).all():
         return None
     if largest(trial.v) > _RUNAWAY:
         return trial
@@ -67,7 +70,7 @@ def _far_along(mpcc: Mpcc, trial: Trial, piece: Branch, step: Array) -> Trial | 
     for distance in np.geomspace(10 * size, 1e3 * _RUNAWAY, 5):
         z = trial.z + distance * ray
         far = mpcc.evaluate(z.copy())
-        miss = max(largest(far.z - z), mpcc.violation(far, piece), far.excess)
+        miss = max(largest(far.z - z), mpcc.violation(far, branch), far.infeasibility)
         if not (miss <= 1e-9 * distance and far.objective < last.objective - 1e-6):
             return None
         last = far
@@ -77,9 +80,9 @@ def _far_along(mpcc: Mpcc, trial: Trial, piece: Branch, step: Array) -> Trial | 
 class QuadraticSteps:
     """Newton steps with exact Hessians, damped in Levenberg's way."""
 
-    def __init__(self, mpcc: Mpcc, piece: Branch) -> None:
-        self._mpcc, self._piece = mpcc, piece
-        self._damping, self.price = 1e-4, 0.0
+    def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
+        self._mpcc, self._branch = mpcc, branch
+        self._damping, self.dual_norm = 1e-4, 0.0
         self._subspace: tuple[Any, qp.Subspace] | None = None
         game = mpcc.game
         self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
@@ -89,32 +92,32 @@ class QuadraticSteps:
         return 1e-17 + 1e-13 * abs(trial.objective)
 
     def propose(self, trial: Trial, model: Model) -> Array | None:
-        mpcc, (tight, _) = self._mpcc, self._piece
-        lower, upper = mpcc.bounds(trial, self._piece)
+        mpcc, (active, _) = self._mpcc, self._branch
+        lower, upper = mpcc.bounds(trial, self._branch)
         size, fixed = len(lower), lower == upper
         below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
         hessian = self._hessian(trial)
         if not np.isfinite(model.equations.sum() + model.constraints.sum() + model.gradient.sum()):
             return None
         # The last unknown is the elastic slack of the leader's constraints.
-        eye, A = np.eye(size + 1), np.c_[mpcc.A, np.zeros(len(tight))]
+        eye, A = np.eye(size + 1), np.c_[mpcc.A, np.zeros(len(active))]
         if self._subspace is None or self._subspace[0] is not model.equations:
             rows = np.vstack(
-                (np.c_[model.equations, np.zeros(len(trial.equations))], A[tight], eye[:-1][fixed])
+                (np.c_[model.equations, np.zeros(len(trial.equations))], A[active], eye[:-1][fixed])
             )
             self._subspace = model.equations, qp.Subspace(rows)
         subspace = self._subspace[1]
-        equal_to = np.concatenate((-trial.equations, trial.slacks[tight], upper[fixed]))
+        equal_to = np.concatenate((-trial.equations, trial.slacks[active], upper[fixed]))
         elastic = np.c_[model.constraints, -np.ones(len(trial.constraints))]
-        rows = np.vstack((elastic, A[~tight], eye[:-1][above], -eye[:-1][below], -eye[-1]))
+        rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
         rhs = np.concatenate(
-            (-trial.constraints, trial.slacks[~tight], upper[above], -lower[below], [0.0])
+            (-trial.constraints, trial.slacks[~active], upper[above], -lower[below], [0.0])
         )
         least = self._damping * max(largest(model.gradient), 1e-6) / (1 + largest(trial.z))
-        if trial.excess > 1e-9:
+        if trial.infeasibility > 1e-9:
             least = max(least, self._damping)
         full, gradient = np.zeros((size + 1, size + 1)), np.r_[model.gradient, PENALTY]
-        full[:-1, :-1], full[-1, -1] = hessian, PENALTY / max(1.0, 100 * trial.excess)
+        full[:-1, :-1], full[-1, -1] = hessian, PENALTY / max(1.0, 100 * trial.infeasibility)
         found = qp.minimise(full, gradient, subspace, equal_to, rows, rhs, least)
         if found is None:
             return None
@@ -122,7 +125,7 @@ class QuadraticSteps:
             duals = -(gradient + full @ found.point + found.multipliers @ rows) @ subspace.inverse
             on_constraints = found.multipliers[: len(elastic)] @ mpcc.sides
             self._proposed = duals[: mpcc.game.n], on_constraints
-            self.price = float(np.abs(self._proposed[0]).sum())
+            self.dual_norm = float(np.abs(self._proposed[0]).sum())
         return found.point[:-1]
 
     def _hessian(self, trial: Trial) -> Array:
@@ -150,38 +153,40 @@ class QuadraticSteps:
 class LinearSteps:
     """Steps of HiGHS within a trust region. They reach a vertex at once."""
 
-    def __init__(self, mpcc: Mpcc, piece: Branch) -> None:
-        self._mpcc, self._piece = mpcc, piece
-        self._radius, self.price = 10.0, 0.0
+    def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
+        self._mpcc, self._branch = mpcc, branch
+        self._radius, self.dual_norm = 10.0, 0.0
 
     def negligible(self, trial: Trial) -> float:
         return 1e-11 + 1e-8 * abs(trial.objective)
 
     def propose(self, trial: Trial, model: Model) -> Array | None:
-        mpcc, (tight, _), timer = self._mpcc, self._piece, self._mpcc.timer
-        lower, upper = mpcc.bounds(trial, self._piece)
+        mpcc, (active, _), timer = self._mpcc, self._branch, self._mpcc.timer
+        lower, upper = mpcc.bounds(trial, self._branch)
         primal = slice(0, mpcc.game.parts[1].stop)
-        lower[primal], upper[primal] = (
-            np.maximum(lower[primal], -self._radius),
-            np.minimum(upper[primal], self._radius),
-        )
-        equal = sp.vstack([model.equations, mpcc.A[tight]], format="csr")
+        lower[primal] = np.maximum(lower[primal], -self._radius)
+        upper[primal] = np.minimum(upper[primal], self._radius)
+        equal = sp.vstack([model.equations, mpcc.A[active]], format="csr")
         equal.resize((equal.shape[0], len(lower) + 1))
-        give = sp.csr_array(-np.ones((len(trial.constraints), 1)))
+        elastic = sp.csr_array(-np.ones((len(trial.constraints), 1)))
         if not np.isfinite(equal.data.sum() + model.constraints.sum() + model.gradient.sum()):
             return None
         size = max(largest(model.gradient), 1e-12)  # HiGHS's tolerances are absolute
-        rhs = np.r_[-trial.equations, trial.slacks[tight], -trial.constraints, trial.slacks[~tight]]
+        rhs = np.r_[
+            -trial.equations, trial.slacks[active], -trial.constraints, trial.slacks[~active]
+        ]
         result = LinearProgram(
             np.r_[model.gradient, PENALTY] / size,
-            sp.vstack([equal, sp.block_array([[model.constraints, give], [mpcc.A[~tight], None]])]),
+            sp.vstack(
+                [equal, sp.block_array([[model.constraints, elastic], [mpcc.A[~active], None]])]
+            ),
             Box(np.where(np.arange(len(rhs)) < equal.shape[0], rhs, -np.inf), rhs),
             Box(np.r_[np.maximum(lower, -1e6), 0.0], np.r_[np.minimum(upper, 1e6), np.inf]),
             timer,
         ).solve()
         if not result.is_optimal:
             return None
-        self.price = size * float(np.abs(result.row_duals[: mpcc.game.n]).sum())
+        self.dual_norm = size * float(np.abs(result.row_duals[: mpcc.game.n]).sum())
         return result.x[:-1]
 
     def adapt(self, ratio: float, step: Array) -> bool:

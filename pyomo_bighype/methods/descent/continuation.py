@@ -1,221 +1,180 @@
-"""The default method from one start: descent on ever less smoothed equilibria, then the finish."""
+"""The descent from one start: stages on ever less smoothed equilibria, then an exact point."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
 from pyomo_bighype.certify.gate import leader_violation
 from pyomo_bighype.followers.newton.exact import active_rows, exact_equilibrium
-from pyomo_bighype.followers.newton.solver import Equilibrium, Newton
-from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.active_set.search import ActiveSetSearch
-from pyomo_bighype.methods.descent.objective import SmoothedObjective
+from pyomo_bighype.followers.newton.solver import Equilibrium
+from pyomo_bighype.methods.descent.lagrangian import SETTLED
+from pyomo_bighype.methods.descent.objective import Smoothed, SmoothedObjective
 from pyomo_bighype.methods.descent.steps import (
     ArmijoSearch,
+    Bfgs,
     DiagonalSecant,
-    LimitedMemory,
-    QuasiNewton,
+    LimitedMemoryBfgs,
     Restoration,
 )
-from pyomo_bighype.methods.feasible_set import FeasibleSet
-from pyomo_bighype.methods.incumbents import Candidate, Incumbents
-from pyomo_bighype.methods.loop import Iterate, descend
+from pyomo_bighype.methods.incumbents import Candidate
+from pyomo_bighype.methods.loop import Stop, descend
+from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.starts import Start
-from pyomo_bighype.methods.strategy import Traits
+from pyomo_bighype.methods.strategy import Plan
 from pyomo_bighype.methods.termination import Unbounded
 from pyomo_bighype.numerics.arrays import Array, largest_by
 
-_SLIGHT_MU = 1e-3  # where exploring ends
-_STAGE_STEPS, _MOST_STAGES = 40, 25
+ITERATIONS = 2000  # of one start, unless the user says otherwise
+_SLIGHT_MU, _SHARP_MU, _LAST_MU = 1e-3, 1e-8, 1e-10
+_STAGE_STEPS, _MOST_STAGES, _RESTORING_STEPS = 40, 25, 200
+# A stage ends when steps gain this many mu. A search over active sets makes up for a rough one.
+_STAGE_TOLERANCE, _ROUGH_STAGE_TOLERANCE = 5e-5, 3e-3
 _DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
-_FEW_VARIABLES, _DENSE_VARIABLES = 20, 100
-_LAST_MU = 1e-10
-_ONE = np.ones(1)
+_MARGIN = 0.3  # times mu: how far the leader stays from where a follower has no interior
+_LEAN = 0.3  # times the root of mu: how much a follower with ties shares the leader's wishes
+_RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
+
+
+def first_mu(search: Search, x: Array) -> float:
+    """The most smoothing that still leaves the leader's objective recognisable at x."""
+    if (plan := search.strategy.plan) in (Plan.ACTIVE_SET, Plan.PRICING):
+        return 0.1 if plan is Plan.ACTIVE_SET else 1.0
+    search.feasible_set.keep_margin(_MARGIN)
+    iterate = (function := SmoothedObjective(search)).enter(x, None)
+    for mu in (1.0, 0.1, 0.01, _SLIGHT_MU):
+        function.smooth(mu / 10)
+        if iterate is None or (sharper := function.enter(iterate.x, iterate)) is None:
+            break
+        if abs(iterate.objective - sharper.objective) <= _DISTORTION * function.term_size(sharper):
+            break
+        iterate = sharper
+    return mu
 
 
 class Run:
-    """The descent from one start. `current` is None until a decision has had a value."""
+    """The descent from the start with this number. `current` is None until an x has had a value."""
 
-    def __init__(
-        self, function: SmoothedObjective, rule: ArmijoSearch, incumbents: Incumbents, limit: int
-    ) -> None:
-        self.function, self.rule, self._incumbents = function, rule, incumbents
-        self.current: Iterate | None = None
-        self.steps_left, self.converged = limit, True
+    def __init__(self, search: Search, number: int) -> None:
+        self._search, self._number, self._plan = search, number, search.strategy.plan
+        self.function = SmoothedObjective(search, self._plan is Plan.PRICING)
+        rule = _RULES.get(self._plan, Bfgs)
+        if self._plan is Plan.PRICING and search.game.m > 100:
+            rule = LimitedMemoryBfgs
+        self._rule: ArmijoSearch = rule(self.function)
+        self.current: Smoothed | None = None
+        self.steps_left, self._stop = search.settings.max_iterations or ITERATIONS, Stop.CONVERGED
         self.values: dict[float, float] = {}  # at the end of each stage, by mu
-        self.gain = 0.0  # of the last stage, relative to how much the objective can move
+        self._gain = 0.0  # of the last stage, relative to the objective's terms
 
-    def stage(self, x: Array, mu: float, tolerance: float, limit: int) -> bool:
+    @property
+    def value(self) -> float:
+        return np.inf if self.current is None else self.current.value
+
+    def explore(self, start: Start, give_up: Callable[["Run"], bool] = lambda run: False) -> "Run":
+        """Descend until the smoothing is slight, or `give_up` says so after a stage."""
+        last, is_pricing = min(_SLIGHT_MU, start.mu / 10), self._plan is Plan.PRICING
+        count = round(np.log(last / start.mu) / np.log(0.3 if is_pricing else 0.1))
+        leans = start.leans and self._search.strategy.has_ties and not is_pricing
+        rough = _ROUGH_STAGE_TOLERANCE if self._plan is Plan.ACTIVE_SET else _STAGE_TOLERANCE
+        steps = _STAGE_STEPS + 2 * len(start.x) * isinstance(self._rule, Bfgs)
+        for mu in np.geomspace(start.mu, last, count + 1).tolist():
+            x = start.x if self.current is None else self.current.x
+            if not self._stage(x, mu, rough * mu, steps, leans) or give_up(self):
+                break
+        return self
+
+    def conclude(self) -> Candidate | None:
+        """Offer the verified point at which the run ends, if it has one."""
+        incumbents, polishes, found = self._search.incumbents, self._search.strategy.polishes, None
+        if self.current is None:
+            return None
+        if self.steps_left > 0 and polishes and self._plan in (Plan.ACTIVE_SET, Plan.PRICING):
+            found = self._polish(self.current.reply[-1])
+        if found is None:
+            found = self._settle(self._converge(self.current))
+            if self._stop is not Stop.LIMIT and polishes:
+                if found is not None:  # it is the answer if a limit cuts the polish short
+                    incumbents.keep(found._replace(converged=False))
+                both = filter(None, (self._polish(self.current.reply[-1]), found))
+                found = min(both, key=lambda candidate: candidate.objective, default=None)
+        return found and incumbents.keep(found)
+
+    def _stage(
+        self, x: Array, mu: float, tolerance: float, limit: int, leans: bool = False
+    ) -> bool:
         """Descend at one mu until steps gain less than `tolerance`. False if x has no value."""
-        function = self.function
-        function.set_smoothing(mu)
-        entered = function.enter(x, self.current)
-        if entered is None:
+        function, rule = self.function, self._rule
+        if self._plan is not Plan.ACTIVE_SET:
+            function.feasible_set.keep_margin(max(_SHARP_MU, _MARGIN * mu))
+        if isinstance(rule, Bfgs):
+            function.penalty.follow(mu)
+        function.smooth(mu)
+        if leans and (near := self.current or function.enter(x, None)):
+            function.smooth(mu, _LEAN * np.sqrt(mu) * self._preference(near))
+        if (entered := function.enter(x, self.current)) is None:
             return False
-        self._incumbents.mu, counts = mu, self._incumbents.timer.counts
         if self.steps_left > 0:
-            self._incumbents.iterate(entered)
-        term_size, before = function.term_size(entered), counts["outer steps"]
-        self.rule.begin(tolerance * term_size)
-        allowed = min(limit, max(self.steps_left - 1, 0))
-        self.current, self.converged = descend(
-            entered, self.rule, self._incumbents.iterate, allowed
-        )
-        self.steps_left -= 1 + counts["outer steps"] - before
-        self.values[mu] = self.current.value
-        self.gain = (entered.value - self.current.value) / term_size
-        function.update_multipliers(self.current)
+            self._log(entered)
+        size = function.term_size(entered)
+        rule.begin(max(tolerance, rule.resolution) * size)
+        self.current, self._stop = descend(entered, rule, self._log, min(limit, self.steps_left))
+        self.values[mu], self._gain = self.value, (entered.value - self.value) / size
+        function.penalty.update(self.current.reply[-1].v)
         return True
 
+    def _log(self, iterate: Smoothed) -> None:
+        self.steps_left -= 1
+        x, mu = iterate.x, self.function.mu
+        settle = partial(exact_equilibrium, self._search.newton, x, iterate.reply[-1])
+        self._search.incumbents.log(x, iterate.objective, self._number, mu, settle)
 
-class Continuation:
-    """Explores from a start, and concludes a run with a verified point."""
-
-    def __init__(
-        self, newton: Newton, feasible_set: FeasibleSet, incumbents: Incumbents, limit: int
-    ) -> None:
-        self._newton, self._feasible_set, self._incumbents, self._limit = (
-            newton,
-            feasible_set,
-            incumbents,
-            limit,
-        )
-        self._game, self.traits = newton.game, Traits.of(newton.game, feasible_set)
-        self.failure: str | None = None
-
-    @cached_property
-    def finish(self) -> ActiveSetSearch:
-        return ActiveSetSearch(self._newton)
-
-    def first_mu(self, x: Array) -> float:
-        """The most smoothing that still leaves the leader's objective recognisable at x."""
-        if self.traits.is_tiny or self.traits.extrapolates:
-            return 0.1 if self.traits.is_tiny else 1.0
-        function = SmoothedObjective(self._newton, self._feasible_set, False, 0.3)
-        self._keep_margin(1.0)
-        iterate = function.enter(x, None)
-        for mu in (1.0, 0.1, 0.01, 1e-3):
-            function.set_smoothing(mu / 10)
-            if iterate is None or (sharper := function.enter(iterate.x, iterate)) is None:
-                break
-            if abs(iterate.objective - sharper.objective) <= _DISTORTION * function.term_size(
-                sharper
-            ):
-                break
-            iterate = sharper
-        return mu
-
-    def explore(self, start: Start, give_up: Callable[[Run], bool] = lambda run: False) -> Run:
-        """Descend until the smoothing is slight, or `give_up` says so after a stage."""
-        traits, m = self.traits, self._game.m
-        # Flat followers make the objective steep across its valleys: that takes a full metric,
-        # accurate gradients and small changes of mu.
-        is_steep = traits.is_flat and not traits.is_tiny
-        is_dense = traits.is_small or m <= (_DENSE_VARIABLES if is_steep else _FEW_VARIABLES)
-        function = SmoothedObjective(
-            self._newton,
-            self._feasible_set,
-            traits.extrapolates,
-            0.05 if is_steep else 0.3,
-            is_dense,
-        )
-        sparse_rule = (
-            LimitedMemory if is_steep or len(self._feasible_set.outside) else DiagonalSecant
-        )
-        rule = (QuasiNewton if is_dense else sparse_rule)(function)
-        run = Run(function, rule, self._incumbents, self._limit)
-        last = min(_SLIGHT_MU, start.mu / 10)
-        count = round(np.log(last / start.mu) / np.log(0.3 if traits.extrapolates else 0.1))
-        try:
-            for mu in np.geomspace(start.mu, last, count + 1).tolist():
-                self._keep_margin(mu)
-                if start.tilt and traits.is_flat and not traits.extrapolates:
-                    function.set_smoothing(mu)
-                    if near := run.current or function.enter(start.x, None):
-                        function.perturbation = np.sqrt(mu) * self._preference(near)
-                x = start.x if run.current is None else run.current.x
-                tolerance = max((3e-3 if traits.is_tiny else 5e-5) * mu, rule.resolution)
-                if not run.stage(x, mu, tolerance, _STAGE_STEPS + 2 * m * is_dense) or give_up(run):
-                    break
-        finally:
-            function.perturbation = 0.0
-        self.failure = function.failure or self.failure
-        return run
-
-    def conclude(self, run: Run) -> Candidate | None:
-        """The verified point at which a run ends, if it has one."""
-        if run.current is None:
-            return None
-        traits, found = self.traits, None
-        if run.steps_left > 0 and traits.has_finish and (traits.is_small or traits.extrapolates):
-            found = self._finish_from(run.current)
-        if found is None:
-            self._converge(run)
-            found = self._settle(run)
-            if run.converged and traits.has_finish:
-                if found is not None:  # it is the answer if a limit cuts the finish short
-                    self._incumbents.keep(found._replace(converged=False))
-                finished = self._finish_from(run.current)
-                found = min(
-                    filter(None, (finished, found)), key=lambda c: c.objective, default=None
-                )
-        return found and self._incumbents.keep(found)
-
-    def _keep_margin(self, mu: float) -> None:
-        if not self.traits.is_small:
-            self._feasible_set.keep_margin(max(1e-8, 0.3 * mu))
-
-    def _preference(self, current: Iterate) -> Array:
+    def _preference(self, current: Smoothed) -> Array:
         """The leader's gradient in y, scaled alike for every follower."""
-        game = self._game
-        slope = game.unstack(game.objective.gradient(current.reply[-1].v, _ONE))[1]
-        sizes = largest_by(game.y_owner, np.abs(slope), game.N)[game.y_owner]
-        return 0.3 * slope / np.maximum(sizes, 1e-12)
+        game = self._search.game
+        slope = game.unstack(game.objective.gradient(current.reply[-1].v, np.ones(1)))[1]
+        return (
+            slope / np.maximum(largest_by(game.y_owner, np.abs(slope), game.N), 1e-12)[game.y_owner]
+        )
 
-    def _converge(self, run: Run) -> None:
+    def _converge(self, current: Smoothed) -> Smoothed:
         """Descend until less smoothing brings the leader nothing more."""
-        assert run.current is not None
-        if (
-            isinstance(run.rule, DiagonalSecant) and not run.converged
-        ):  # its variables are entangled
-            run.rule = LimitedMemory(run.function)
-        function, rule = run.function, run.rule
-        penalised = len(self._feasible_set.outside) > 0
-        resolution = rule.resolution
-        last_mu = _LAST_MU if penalised or isinstance(rule, QuasiNewton) else _SLIGHT_MU
+        function, is_penalised = self.function, len(self._search.feasible_set.outside) > 0
+        if self._plan is Plan.DIAGONAL and self._stop is Stop.LIMIT:  # the decisions interact
+            self._rule = LimitedMemoryBfgs(function)
+        last_mu = _LAST_MU if is_penalised or isinstance(self._rule, Bfgs) else _SLIGHT_MU
         for _ in range(_MOST_STAGES):
-            has_settled = run.converged and run.gain <= 30 * resolution and function.gap <= 1e-5
-            if has_settled and function.mu <= last_mu:
+            has_settled = self._stop is not Stop.LIMIT and self._gain <= 30 * self._rule.resolution
+            if has_settled and function.penalty.violation <= SETTLED and function.mu <= last_mu:
                 break
             mu = max(_LAST_MU, function.mu * (0.1 if function.mu > 1e-5 else 0.01))
-            self._keep_margin(mu)
-            if not run.stage(run.current.x, mu, resolution, self._limit) or run.steps_left <= 0:
+            is_done = not self._stage(current.x, mu, 0.0, self.steps_left) or self.steps_left <= 0
+            current = self.current or current
+            if is_done:
                 break
-        if penalised and leader_violation(self._game, run.current.reply[-1].v):
+        if is_penalised and leader_violation(self._search.game, current.reply[-1].v):
             function.restore()
-            if (start := function(run.current.x, run.current)) is not None:
-                run.current = descend(start, Restoration(function), lambda _: None, 200).last
+            if (start := function(current.x, current)) is not None:
+                current = descend(start, Restoration(function), lambda _: None, _RESTORING_STEPS)[0]
+        self.current = current
+        return current
 
-    def _settle(self, run: Run) -> Candidate | None:
-        """The verified exact equilibrium at the run's decision."""
-        assert run.current is not None
-        with self._newton.timer("finish"):
-            point = exact_equilibrium(self._newton, run.current.x, run.current.reply[-1])
-        diverges = self._feasible_set.diverges(run.current.x) and run.current.objective < -1e3
-        if point is not None and diverges:
-            raise Unbounded(point)
-        return self._incumbents.check(point, run.converged)
+    def _settle(self, current: Smoothed) -> Candidate | None:
+        """The verified exact equilibrium at the iterate's decision."""
+        search = self._search
+        with search.timer("finish"):
+            point = exact_equilibrium(search.newton, current.x, current.reply[-1])
+            if point and search.falls_without_end(point):
+                raise Unbounded(point)
+        return search.incumbents.check(point, self._stop is not Stop.LIMIT)
 
-    def _finish_from(self, current: Iterate) -> Candidate | None:
-        with self._newton.timer("finish"):
-            found = self._land(current.reply[-1])
-            if found is None:  # the smoothed active set was no real one; a sharper one is
-                sharp = self._newton.solve(current.x, 1e-8, current.reply[-1], tolerance=0.5)
-                found = sharp and self._land(sharp)
-        return found
+    def _polish(self, reply: Equilibrium) -> Candidate | None:
+        """Search the active sets near this one, or near a sharper one if that is no real one."""
+        search, newton = self._search, self._search.newton
 
-    def _land(self, reply: Equilibrium) -> Candidate | None:
-        multipliers = reply.state[self._newton.system.multiplier_places]
-        point = Point(reply.x, reply.v[self._game.parts[1]], multipliers)
-        return self._incumbents.check(self.finish(point, active_rows(self._newton, reply)))
+        def walk(at: Equilibrium | None) -> Candidate | None:
+            point = at and search.active_sets(newton.point(at), active_rows(newton, at))
+            return search.incumbents.check(point)
+
+        with search.timer("finish"):
+            return walk(reply) or walk(newton.solve(reply.x, _SHARP_MU, reply, tolerance=0.5))

@@ -52,14 +52,14 @@ class Constants(NamedTuple):
 class Coordinates(NamedTuple):
     """A game in some units. Its x, y and objective are these units times the scaled game's."""
 
-    directions: NullSpace
+    null_space: NullSpace
     x_scale: Array
     y_scale: Array
     objective_scale: float
 
     @property
     def game(self) -> Game:
-        return self.directions.game
+        return self.null_space.game
 
     def constants(self, x: Array, y: Array) -> Constants:
         """At a point in this frame's units. They are NaN where F has no derivative."""
@@ -67,7 +67,7 @@ class Coordinates(NamedTuple):
         jacobian = game.pseudo_gradient.jacobian(game.stack(x, y))
         if game.ranks.max(int(not np.isfinite(jacobian.data).all())):
             return Constants(np.nan, np.nan, np.nan)
-        spectrum = Spectrum(self.directions, jacobian, _LANCZOS_STEPS)
+        spectrum = Spectrum(self.null_space, jacobian, _LANCZOS_STEPS)
         return Constants(spectrum.mu, spectrum.L, spectrum.skew)
 
 

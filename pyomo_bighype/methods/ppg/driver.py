@@ -1,5 +1,6 @@
 """The search of `method="ppg"`: the paper's assumptions, its regimes, and the runs."""
 
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -8,9 +9,8 @@ from pyomo_bighype.certify.gate import first_violation
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.newton.exact import exact_equilibrium, linearised
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.game.spectrum import extreme_eigenvalues
 from pyomo_bighype.methods.incumbents import Candidate
-from pyomo_bighype.methods.loop import Iterate, descend
+from pyomo_bighype.methods.loop import Iterate, Stop, descend
 from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
 from pyomo_bighype.methods.ppg.oracle import REMEDY, Oracle, Parameters
 from pyomo_bighype.methods.ppg.steps import Regime, RelaxedStep
@@ -18,8 +18,8 @@ from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.starts import spread_starts
 from pyomo_bighype.methods.termination import Unbounded
 from pyomo_bighype.numerics.arrays import Array, from_entries, largest
+from pyomo_bighype.numerics.lanczos import extreme_eigenvalues
 from pyomo_bighype.numerics.ranks import SERIAL
-from pyomo_bighype.numerics.timer import OutOfTime
 
 REGIMES = {
     "general": StoppingTest.A_PRIORI,
@@ -35,7 +35,7 @@ _LOST, _NOTABLE = 1e-4, 1e-3  # relative gains, worth another run and worth a no
 
 
 def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
-    """Run Algorithm 1 from each start, and offer where it ends to the search's record."""
+    """Run Algorithm 1 from each start, and offer where it ends to the search's incumbents."""
     _require_assumptions(search)
     game, settings, incumbents = search.game, search.settings, search.incumbents
     function = Oracle(search, parameters, x)
@@ -49,8 +49,10 @@ def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
         _SINGLE_LOOP_ITERATIONS if single else _DOUBLE_LOOP_ITERATIONS
     )
     others = (start.x for start in spread_starts(game, search.feasible_set, settings.seed))
-    for incumbents.start, start in enumerate(islice(chain([x], others), settings.starts or 1)):
-        _run(search, function, parameters, regime, search.feasible_set.project(start), limit)
+    for number, start in enumerate(islice(chain([x], others), settings.starts or 1)):
+        _run(
+            search, function, parameters, regime, search.feasible_set.project(start), limit, number
+        )
     if incumbents.candidates and incumbents.candidates[0].converged:
         _note_early_stop(search, incumbents.candidates[0])
 
@@ -118,7 +120,8 @@ def _curvatures(search: Search, function: Oracle, x: Array) -> tuple[float, floa
     first = function.enter(x, StoppingTest.A_POSTERIORI, function.default_accuracy(1e-8, 5000))
     if first is None:
         return -1.0, 0.0
-    function.first, W = first.reply, function.scaled_sensitivity(first.reply)
+    function.start_from(first.reply)
+    W = function.scaled_sensitivity(first.reply)
     v = game.stack(first.x, function.scaled_reply(first.reply))
     hessian = from_entries(*game.objective.hessian(v, np.ones(1)), (game.width, game.width))
 
@@ -132,25 +135,27 @@ def _curvatures(search: Search, function: Oracle, x: Array) -> tuple[float, floa
 
 
 def _run(
-    search: Search, function: Oracle, given: Parameters, regime: Regime, x: Array, limit: int
-) -> None:
+    search: Search, function: Oracle, given: Parameters, regime: Regime, x: Array, limit: int,
+    number: int,
+) -> None:  # fmt: skip
     """Default steps can carry a run out of its best valley. It then starts again from there."""
     incumbents, counts = search.incumbents, search.timer.counts
     end = counts["outer steps"] + 1 + limit  # the start is logged, but is no step
+
+    def log(iterate: Iterate) -> None:
+        settle = partial(exact_equilibrium, search.newton, rule.best.x)
+        incumbents.log(iterate.x, iterate.objective, number, 0.0, settle)
+
     for reach in _REACHES:
         rule = RelaxedStep(search, function, given, regime, reach)
         if (first := rule.begin(x)) is None:
-            search.failure = "a cost was undefined at the start"
+            incumbents.reject("a cost was undefined at the start")
             return
-        incumbents.iterate(first)
-        try:
-            last, converged = descend(first, rule, incumbents.iterate, end - counts["outer steps"])
-        except (OutOfTime, KeyboardInterrupt):
-            incumbents.latest = rule.best  # the one that the search will verify
-            raise
-        if search.feasible_set.diverges(last.x):
+        log(first)
+        last, stop = descend(first, rule, log, end - counts["outer steps"])
+        if search.feasible_set.diverged(last.x).any():
             _ran_away(function, first, last)
-        converged &= not rule.is_stuck
+        converged = stop is Stop.CONVERGED
         reached = incumbents.offer(exact_equilibrium(search.newton, last.x), converged)
         if rule.best is last or (reached and not _is_better(rule.best.value, reached, _LOST)):
             return

@@ -1,6 +1,5 @@
 """The projection onto all followers' feasible sets: g(x, w) in the paper, and its Jacobians."""
 
-from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
 
@@ -8,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.spectrum import SparseInverse, unit_rows
 from pyomo_bighype.methods.ppg.polyhedron import DENSE_ENTRIES, FEASIBLE, Piece, Polyhedron
 from pyomo_bighype.numerics.arrays import Array, Sparse, compact, largest, scale
+from pyomo_bighype.numerics.pseudo_inverse import SparseInverse, unit_rows
+from pyomo_bighype.numerics.timer import Timer
 
 _KEPT_ENTRIES = 20_000_000  # in the pieces of all followers, beyond one piece each
 _MOST_KEPT = 16
@@ -31,13 +31,13 @@ class FollowerSets:
     `unit` holds the usual size of each y. `seconds` gathers each follower's time in its polyhedron.
     """
 
-    def __init__(self, game: Game, unit: Array, poll: Callable[[], None]) -> None:
-        self._game, self._per_row, self._poll = game, unit_rows(game.R), poll
+    def __init__(self, game: Game, unit: Array, timer: Timer) -> None:
+        self._game, self._per_row, self._timer = game, unit_rows(game.R), timer
         rows, slopes = (scale(matrix, self._per_row, None) for matrix in (game.R, game.R_x))
         owner, terms = game.row_owner, np.diff(rows.indptr)
         self._is_equality = is_equality = np.arange(len(owner)) >= game.p
         is_box = np.bincount(owner[terms > 1], minlength=game.N) == 0
-        is_flat = np.bincount(owner[(terms > 0) & ~is_equality], minlength=game.N) == 0
+        is_subspace = np.bincount(owner[(terms > 0) & ~is_equality], minlength=game.N) == 0
         self._empty = np.flatnonzero(terms == 0)
         self._row_size = abs(rows) @ unit
         self._slope_sizes = compact(abs(slopes))
@@ -46,12 +46,12 @@ class FollowerSets:
         self._columns, self._signs = rows[single].indices, np.sign(rows[single].data)
         self._stop_slopes = compact(scale(slopes[single], self._signs, None))
 
-        self._flat = flat = np.flatnonzero((terms > 0) & (is_flat & ~is_box)[owner])
-        if len(flat):
-            self._flat_rows, self._flat_slopes = rows[flat], slopes[flat]
-            self._inverse = SparseInverse(self._flat_rows)
+        self._equalities = equalities = np.flatnonzero((terms > 0) & (is_subspace & ~is_box)[owner])
+        if len(equalities):
+            self._equalities_rows, self._equalities_slopes = rows[equalities], slopes[equalities]
+            self._inverse = SparseInverse(self._equalities_rows)
 
-        others = np.flatnonzero(~is_box & ~is_flat)
+        others = np.flatnonzero(~is_box & ~is_subspace)
         self._polyhedra = self._split(others, rows, slopes, unit)
         self.seconds = np.zeros(len(others))
 
@@ -66,11 +66,15 @@ class FollowerSets:
         entries = np.minimum(3 * np.diff(starts)[followers] ** 2, 10 * DENSE_ENTRIES).sum()
         kept = int(np.clip(_KEPT_ENTRIES // max(entries, 1), 1, _MOST_KEPT))
         for i in followers.tolist():
-            self._poll()
+            self._timer.poll()
             own, index = slice(starts[i], starts[i + 1]), order[row_starts[i] : row_starts[i + 1]]
             p, size = int(np.count_nonzero(index < game.p)), largest(unit[own])
             found.append(
-                (Polyhedron(rows[index][:, own], slopes[index], p, size, kept), own, index)
+                (
+                    Polyhedron(rows[index][:, own], slopes[index], p, size, kept, self._timer),
+                    own,
+                    index,
+                )
             )
         return found
 
@@ -79,7 +83,7 @@ class FollowerSets:
         self._rhs = rhs = self._game.rhs(x) * self._per_row
         self._own_rhs = [rhs[index] for _, _, index in self._polyhedra]
         tolerance = FEASIBLE * (self._row_size + self._slope_sizes @ np.abs(x))
-        empty, single, flat = self._empty, self._single, self._flat
+        empty, single, equalities = self._empty, self._single, self._equalities
         misses = np.where(self._is_equality[empty], np.abs(rhs[empty]), -rhs[empty])
         self._is_certain = bool((misses <= tolerance[empty]).all())
 
@@ -90,10 +94,10 @@ class FollowerSets:
         crossed = (self._lower - self._upper)[self._columns]
         self._is_certain &= bool((crossed <= tolerance[single]).all())
 
-        if len(flat):
-            self._origin = self._inverse.minimum_norm(rhs[flat])
-            misses = np.abs(self._flat_rows @ self._origin - rhs[flat])
-            self._is_certain &= bool((misses <= tolerance[flat]).all())
+        if len(equalities):
+            self._origin = self._inverse.minimum_norm(rhs[equalities])
+            misses = np.abs(self._equalities_rows @ self._origin - rhs[equalities])
+            self._is_certain &= bool((misses <= tolerance[equalities]).all())
 
     def _tightest(self, ends: Array, applies: Array) -> tuple[Array, Array]:
         """For each variable, the greatest of the ends that apply, and the row that gives it."""
@@ -107,10 +111,10 @@ class FollowerSets:
         z, is_certain = np.minimum(np.maximum(w, self._lower), self._upper), self._is_certain
         stops = np.where(w < self._lower, self._lower_row, -1)
         stops = np.where(w > self._upper, self._upper_row, stops)
-        if len(self._flat):
-            z = self._inverse.along(z) + self._origin
+        if len(self._equalities):
+            z = self._inverse.project(z) + self._origin
         for k, (polyhedron, own, _) in enumerate(self._polyhedra):
-            self._poll()
+            self._timer.poll()
             started = perf_counter()
             z[own], proven = polyhedron.project(w[own], self._own_rhs[k])
             is_certain &= proven
@@ -124,10 +128,12 @@ class FollowerSets:
         if len(stopped := np.flatnonzero(at.stops >= 0)):
             slopes = self._stop_slopes[at.stops[stopped]]
             change[stopped] = slopes.toarray() if sp.issparse(slopes) else slopes
-        if len(self._flat) and change.size:
-            change -= self._inverse.minimum_norm(self._flat_rows @ change - self._flat_slopes)
+        if len(self._equalities) and change.size:
+            change -= self._inverse.minimum_norm(
+                self._equalities_rows @ change - self._equalities_slopes
+            )
         for k, (polyhedron, own, _) in enumerate(self._polyhedra):
-            self._poll()
+            self._timer.poll()
             started = perf_counter()
             change[own] = polyhedron.differentiate(at.pieces[k], change[own])
             self.seconds[k] += perf_counter() - started

@@ -84,7 +84,7 @@ class InnerLoop:
     ) -> None:
         self._game = game = coordinates.game
         self._timer, self._on_infeasible = timer, on_infeasible
-        self._sets = FollowerSets(game, coordinates.y_scale, timer.poll)
+        self._sets = FollowerSets(game, coordinates.y_scale, timer)
         self._F = F = game.pseudo_gradient
         self._K = compact(game.K[game.coupling])
         # J's columns in y and in the coupling aggregates stand side by side, to multiply (s, K s).

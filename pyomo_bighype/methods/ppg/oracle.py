@@ -41,7 +41,7 @@ class Parameters(NamedTuple):
 
 
 class Cutoff(Exception):
-    """A follower has no feasible reply at this x, and the region now excludes it."""
+    """A follower has no feasible reply at this x, and the feasible set now excludes it."""
 
 
 class Oracle:
@@ -61,15 +61,15 @@ class Oracle:
         )
         self._loop = InnerLoop(coordinates, self._timer, self._look_for_cuts)
         self._size = float(np.sqrt(game.ranks.sum(coordinates.y_scale @ coordinates.y_scale)))
-        self.first = Estimate(y * coordinates.y_scale, np.zeros((game.n, game.m)))
+        self._first = Estimate(y * coordinates.y_scale, np.zeros((game.n, game.m)))
         self._step_factor, self._x = 1.0, x
-        if not self._is_smooth(x, self.first.y):
+        if not self._is_smooth(x, self._first.y):
             raise BilevelError(
                 'method="ppg" needs a continuously differentiable pseudo-gradient (the paper\'s '
                 "Standing Assumption 3), but a follower's cost has no second derivative at the "
                 'start. Give the leader other initial values, or use method="newton".'
             )
-        self._measure(x, self.first.y)
+        self._measure(x, self._first.y)
 
     @property
     def in_own_units(self) -> bool:
@@ -105,10 +105,8 @@ class Oracle:
     def default_accuracy(self, move: float, effort: int) -> Accuracy:
         """In proportion to the leader's move, in ranges. `effort` multiplies the most steps."""
         share = _SHARE * move * np.sqrt(max(1 - self.eta, 1e-6))
-        sigma, columns = (
-            share * self._size,
-            self._search.feasible_set.ranges * self._coordinates.x_scale,
-        )
+        sigma = share * self._size
+        columns = self._search.feasible_set.ranges * self._coordinates.x_scale
         return Accuracy(sigma, sigma, share, columns, effort * _MOST_STEPS)
 
     def accuracy(self, k: int, move: float, effort: int) -> Accuracy:
@@ -121,25 +119,29 @@ class Oracle:
             accuracy = Accuracy(accuracy.y, sigma, sigma)
         return accuracy
 
-    def enter(self, x: Array, test: StoppingTest, accuracy: Accuracy) -> Iterate | None:
+    def start_from(self, estimate: Estimate) -> None:
+        """Have `enter` begin its inner loop here."""
+        self._first = estimate
+
+    def enter(self, x: Array, test: StoppingTest, accuracy: Accuracy) -> Iterate[Estimate] | None:
         """The iterate at the nearest point to x at which every follower has a reply."""
         for _ in range(MOST_CUTS):
             try:
-                return self(x, self.first, test, accuracy)
+                return self(x, self._first, test, accuracy)
             except Cutoff:
                 x = self._search.feasible_set.project(x)
         return None
 
     def __call__(
         self, x: Array, start: Estimate, test: StoppingTest, accuracy: Accuracy
-    ) -> Iterate | None:
+    ) -> Iterate[Estimate] | None:
         """None where a cost is undefined. It may raise `Cutoff`."""
         coordinates, game, self._x = self._coordinates, self._coordinates.game, x
         if game.kind == "general":
             if not self._is_smooth(x, start.y):
                 return None
             moved = np.abs((x - self._measured) / self._search.feasible_set.ranges).max(initial=0.0)
-            if moved > (0.0 if coordinates.directions.is_dense else 0.2):
+            if moved > (0.0 if coordinates.null_space.is_dense else 0.2):
                 self._measure(x, start.y)
         y, s = reply = self._solve(x * coordinates.x_scale, start, test, accuracy)
         v = game.stack(x * coordinates.x_scale, y)

@@ -2,47 +2,25 @@
 
 With the active rows R z = r as equalities, the projection of w is z = w - R^+ (R w - r), so
 dz = (I - R^+ R) dw + R^+ dr. The pseudo-inverse R^+ lets active rows be dependent. It is kept by
-active set, and gives the projection itself for as long as that set stays optimal. OSQP finds the
-next one.
+active set. DAQP finds the projection from its last active set, or PIQP for a large follower.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import daqp
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve
 
-from pyomo_bighype.game.spectrum import DEPENDENT, SparseInverse
-from pyomo_bighype.numerics.arrays import Array, Sparse, compact, largest
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, largest
+from pyomo_bighype.numerics.projections import ProjectionFailed, SparsePolyhedron
+from pyomo_bighype.numerics.pseudo_inverse import DenseInverse, SparseInverse
+from pyomo_bighype.numerics.timer import Timer
 
 DENSE_ENTRIES = 100_000  # of a follower's rows; a larger follower stays sparse
 FEASIBLE = 1e-11  # relative to the size of the point
-
-
-class DenseInverse:
-    """`SparseInverse` for a few dense rows, at the price of one product each time."""
-
-    def __init__(self, rows: Array) -> None:
-        self._rows, self._inverse = rows, rows
-        if len(rows):
-            gram = rows @ rows.T
-            gram.flat[:: len(rows) + 1] += DEPENDENT
-            inverse = cho_solve(cho_factor(gram, check_finite=False), rows, check_finite=False)
-            self._inverse = 2 * inverse - inverse @ (rows.T @ inverse)  # removes the bias
-
-    @cached_property
-    def _projector(self) -> Array:
-        return np.eye(self._rows.shape[1]) - self._rows.T @ self._inverse
-
-    def minimum_norm(self, rhs: Array) -> Array:
-        return self._inverse.T @ rhs
-
-    def least_squares(self, z: Array) -> Array:
-        return self._inverse @ z
-
-    def along(self, z: Array) -> Array:
-        return self._projector @ z
+_EQUALITY, _NO_LIMIT = 5, -1e30  # in DAQP's terms
 
 
 class Piece:
@@ -69,40 +47,63 @@ def _dense(matrix: Any) -> Array:
 class Polyhedron:
     """rows @ z <= levels, with equality from row `p` on. Each row has length one.
 
-    `slopes` is d levels / dx. `unit` is the usual size of z, and `kept` the most pieces to keep.
+    `slopes` is d levels / dx. `size` is the usual size of z, and `kept` the most pieces to keep.
     """
 
-    def __init__(self, rows: Sparse, slopes: Sparse, p: int, unit: float, kept: int) -> None:
-        self.columns = np.unique(slopes.indices)
-        self._sparse, self._p, self._unit, self._kept = rows, p, unit, kept
-        self._rows, self._slopes = rows, slopes[:, self.columns]
-        if rows.shape[0] * max(rows.shape[1], len(self.columns)) <= DENSE_ENTRIES:
-            self._rows, self._slopes = rows.toarray(), self._slopes.toarray()
-        self._times, self._transposed = compact(rows), compact(rows.T)
+    def __init__(
+        self, rows: Sparse, slopes: Sparse, p: int, size: float, kept: int, timer: Timer
+    ) -> None:
+        self.columns, (count, width) = np.unique(slopes.indices), rows.shape
+        self._rows, self._slopes, self._size, self._kept = rows, slopes[:, self.columns], size, kept
+        self._is_equality, self._point = np.arange(count) >= p, np.zeros(width)
         self._pieces: dict[bytes, Piece] = {}
-        self._is_equality = np.arange(rows.shape[0]) >= p
-        self._multipliers, self._point = np.zeros(rows.shape[0]), np.zeros(rows.shape[1])
+        self._daqp: Any = None
+        if count * max(width, len(self.columns)) <= DENSE_ENTRIES:
+            self._rows, self._slopes = rows.toarray(), self._slopes.toarray()
+            self._solve = self._by_daqp
+        else:
+            sides = Box(np.where(self._is_equality, 0.0, -np.inf), np.zeros(count))
+            bounds = Box(np.full(width, -np.inf), np.full(width, np.inf))
+            self._solve, self._piqp = self._by_piqp, SparsePolyhedron(rows, sides, bounds, timer)
         self.piece = self._piece(self._is_equality)  # that of the last projection
-        self._osqp: Any = None
 
     def project(self, w: Array, rhs: Array) -> tuple[Array, bool]:
-        """The nearest point, and whether it is proven to be. If not, the set may be empty."""
-        size = max(largest(w), 1e-2 * self._unit)
-        if self._settle(w, rhs, self.piece, size, 2):
-            return self._point, True
-        for accuracy in (1e-6, 1e-11):
-            if not self._solve(w, rhs, size, accuracy):
-                break
-            slacks = rhs - self._times @ self._point
-            guess = self._piece((self._multipliers > np.maximum(slacks, 0)) | self._is_equality)
-            self.piece = guess
-            if self._settle(w, rhs, guess, size, 6):
-                return self._point, True
-        return self._point, False
+        """The nearest point, and whether it was found. If not, the set may be empty."""
+        size = max(largest(w), 1e-2 * self._size)  # the solvers' tolerances are absolute
+        if (found := self._solve(w / size, rhs / size)) is not None:
+            self._point, self.piece = size * found[0], self._piece(found[1] | self._is_equality)
+        return self._point, found is not None
+
+    def _by_daqp(self, w: Array, rhs: Array) -> tuple[Array, Array] | None:
+        lower = np.where(self._is_equality, rhs, _NO_LIMIT)
+        if self._daqp is None:
+            self._daqp, kinds = daqp.Model(), _EQUALITY * self._is_equality.astype(np.intc)
+            flag = self._daqp.setup(np.eye(len(w)), -w, self._rows, rhs, lower, kinds)[0]
+        else:
+            flag = self._daqp.update(f=-w, bupper=rhs, blower=lower)
+        if flag >= 0:
+            self._daqp.settings = {"primal_tol": FEASIBLE}
+            z, _, flag, info = self._daqp.solve()
+            # DAQP sets dependent equalities aside, so a later right-hand side can break them.
+            if flag > 0 and largest((self._rows @ z - rhs)[self._is_equality]) <= 100 * FEASIBLE:
+                return z, info["lam"] > FEASIBLE
+        self._daqp = None
+        return None
+
+    def _by_piqp(self, w: Array, rhs: Array) -> tuple[Array, Array] | None:
+        sides = Box(np.where(self._is_equality, rhs, -np.inf), rhs)
+        with suppress(ProjectionFailed):
+            if (z := self._piqp(w, np.ones(len(w)), sides)) is not None:
+                active = self._is_equality | (self._piqp.multipliers > rhs - self._rows @ z)
+                piece = self._piece(active)
+                exact = w - piece.inverse.minimum_norm((self._rows @ w - rhs)[active])
+                is_feasible = (self._rows @ exact - rhs).max() <= FEASIBLE
+                return exact if is_feasible else z, active
+        return None
 
     def differentiate(self, piece: Piece, change: Array) -> Array:
         """dz/dx from dw/dx."""
-        result = piece.inverse.along(change) if len(piece.index) else change.copy()
+        result = piece.inverse.project(change) if len(piece.index) else change.copy()
         if len(self.columns):
             result[:, self.columns] += piece.in_x
         return result
@@ -114,57 +115,3 @@ class Polyhedron:
         if len(self._pieces) > self._kept:
             del self._pieces[next(iter(self._pieces))]
         return piece
-
-    def _settle(self, w: Array, rhs: Array, piece: Piece, size: float, rounds: int) -> bool:
-        """Accept the piece's point if it meets the KKT conditions, or else exchange rows."""
-        tolerance, p = FEASIBLE * size, self._p
-        beyond = self._times @ w - rhs
-        for left in reversed(range(rounds)):
-            index = piece.index
-            z = w - piece.inverse.minimum_norm(beyond[index])
-            excess = self._times @ z - rhs
-            # Dependent rows have many multipliers. The nearest to the last tend to keep their sign.
-            multipliers = self._multipliers * piece.active
-            multipliers[index] += piece.inverse.least_squares(
-                w - z - self._transposed @ multipliers
-            )
-            wrong = np.where(piece.active, np.minimum(multipliers, -np.abs(excess)), -excess)
-            wrong[p:] = -np.abs(excess[p:])
-            if wrong.min() >= -tolerance:
-                self.piece, self._point, self._multipliers = piece, z, multipliers
-                return True
-            if left:
-                if largest(excess[index]) > tolerance:  # they conflict, and some are slack
-                    active = piece.active & (excess >= -tolerance)
-                else:
-                    active = np.where(piece.active, multipliers >= -tolerance, excess > tolerance)
-                piece = self._piece(active | self._is_equality)
-        return False
-
-    def _solve(self, w: Array, rhs: Array, size: float, accuracy: float) -> bool:
-        """Move the point and the multipliers to OSQP's. False if it finds the set empty."""
-        import osqp
-
-        upper = np.clip(rhs / size, -1e20, 1e20)
-        data = {"q": -w / size, "l": np.where(self._is_equality, upper, -np.inf), "u": upper}
-        if self._osqp is None:
-            rows = sp.csc_matrix(self._sparse)
-            rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
-            self._osqp = osqp.OSQP()
-            self._osqp.setup(
-                P=sp.identity(len(w), format="csc"), A=rows, **data,
-                verbose=False, polishing=False, scaling=0, rho=1.0, max_iter=4000,
-                adaptive_rho_interval=50, check_termination=10, eps_rel=0.0,
-            )  # fmt: skip
-        else:
-            self._osqp.update(**data)
-        self._osqp.update_settings(eps_abs=accuracy)
-        self._osqp.warm_start(x=self._point / size, y=self._multipliers / size)
-        result = self._osqp.solve(raise_error=False)
-        status = result.info.status
-        if status == "interrupted":  # OSQP takes the signal for itself
-            raise KeyboardInterrupt
-        if "infeasible" in status or not np.isfinite(result.x).all():
-            return False
-        self._point, self._multipliers = size * result.x, size * result.y
-        return True

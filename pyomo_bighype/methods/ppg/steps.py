@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.methods.loop import Iterate
+from pyomo_bighype.methods.loop import Iterate, Stop
 from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
 from pyomo_bighype.methods.ppg.oracle import MOST_CUTS, Cutoff, Oracle, Parameters
 from pyomo_bighype.methods.search import Search
@@ -99,7 +99,6 @@ class RelaxedStep:
         self._search, self._function, self._given = search, function, given
         self._regime, self._reach = regime, reach  # the first default step, in ranges
         self._k = self._stalls = 0
-        self.is_stuck = False  # no step, however short, could be evaluated
 
     def begin(self, x: Array) -> Iterate | None:
         """The first iterate. It sets the scale of the default steps."""
@@ -114,13 +113,13 @@ class RelaxedStep:
                 self._defaults = RelaxedSteps(alpha, function.eta, regime.name == "lqsg_convex")
         return first
 
-    def step(self, current: Iterate) -> Iterate | None:
+    def step(self, current: Iterate) -> Iterate | Stop:
         if (
             self._stalls >= _STALLS
             or not len(current.x)
-            or self._search.feasible_set.diverges(current.x)
+            or self._search.feasible_set.diverged(current.x).any()
         ):
-            return None
+            return Stop.CONVERGED
         feasible_set, function, k = self._search.feasible_set, self._function, self._k
         steps, beta = self._sizes(current)
         shortening = 1.0
@@ -138,8 +137,7 @@ class RelaxedStep:
                 break
             shortening /= 2
         else:
-            self.is_stuck = True
-            return None
+            return Stop.FAILED  # no step, however short, could be evaluated
         # An objective of zero has no relative change, and a large constant would hide any.
         size = np.clip(abs(current.value), 1e-6, 1.0)
         allowed = (self._given.tolerance or _TOLERANCE) * size * beta
@@ -163,6 +161,6 @@ class RelaxedStep:
         feasible_set, x = self._search.feasible_set, current.x
         target = feasible_set.project(x - steps * current.gradient, steps.min() / steps)
         if not (self._given.alpha or self._given.beta):
-            room = _RADIUS * np.maximum(feasible_set.ranges, np.abs(x))
-            beta = min(beta, 1 / max(largest((target - x) / room), 1.0))
+            longest = _RADIUS * np.maximum(feasible_set.ranges, np.abs(x))
+            beta = min(beta, 1 / max(largest((target - x) / longest), 1.0))
         return target if beta == 1 else feasible_set.box.clip(x + beta * (target - x))

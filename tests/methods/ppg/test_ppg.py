@@ -6,7 +6,7 @@ import pytest
 from analysis.test_extract import market, pair
 
 import pyomo_bighype as bh
-from baselines import figure3
+from baselines import figure3, yardstick
 from models.demand_response import build, community
 
 
@@ -102,8 +102,10 @@ def test_the_two_tolerances_act_apart():
         results = solve(twisted(), regime="lqg", alpha=0.5, max_iterations=3, **sigma)
         return results.extra_info.counts["ppg steps"]
 
-    assert steps(sigma=1e3) == 4
-    assert steps(sigma=1e3, sigma_y=1e-8) > 400 > steps(sigma=1e3, sigma_s=1e-8) > 100
+    assert steps(sigma=1e3) == 4  # one for the start, and one for each iteration
+    for name in ("sigma_y", "sigma_s"):  # linear convergence: each digit costs the same steps
+        first, second, third = (steps(sigma=1e3, **{name: 10.0**-k}) for k in (4, 6, 8))
+        assert third - second == pytest.approx(second - first, rel=0.15) and second > first > 4
 
 
 def test_the_defaults_do_not_depend_on_units():
@@ -168,6 +170,11 @@ def test_the_papers_game():
     info = solve(m).extra_info
     assert bh.verify(m) and not info.notes
     assert info.local_optima[0].objective > info.history[0].objective
+    tariff = [
+        np.array([v.value for v in var.values()]) for var in (m.dso.c0, m.dso.c1, m.dso.share)
+    ]
+    by_clarabel = yardstick.equilibrium(data, *tariff)[0]
+    assert info.local_optima[0].objective == pytest.approx(by_clarabel, rel=1e-4)
     assert info.local_optima[0].objective == pytest.approx(info.history[-1].objective, rel=1e-3)
     assert info.counts["ppg steps"] == sum(row.inner_iterations for row in info.history)
     assert 0 < info.seconds["slowest follower"] < info.seconds["followers"]

@@ -170,7 +170,7 @@ def sets_of_every_kind(seed):
 def test_projections_and_their_jacobians(seed, dense_entries, monkeypatch):
     monkeypatch.setattr(polyhedron_module, "DENSE_ENTRIES", dense_entries)
     game, random = sets_of_every_kind(seed), np.random.default_rng(seed)
-    sets = FollowerSets(game, np.ones(game.n), lambda: None)
+    sets = FollowerSets(game, np.ones(game.n), Timer())
 
     def project(x, w):
         sets.move(x)
