@@ -27,7 +27,7 @@ if not __package__:  # run as a script
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from models.files.profiles import read_profiles
-from models.files.text import FileError, write_table
+from models.files.text import LOG, FileError, write_table
 
 BASE_PRICE = (0.05, 0.1)  # the range of c0, per kWh
 SLOPE = (5e-4, 1.5e-3)  # the range of c1, per kWh for each kWh of total load
@@ -160,6 +160,7 @@ def _arguments(argv: list[str] | None) -> tuple[argparse.Namespace, Community, l
     parser.add_argument("--hours", type=positive_count, default=24)
     parser.add_argument("--seed", type=int, default=0, help="of the synthetic profiles")
     parser.add_argument("--profiles", type=Path, metavar="CSV", help="hourly kWh by building")
+    parser.add_argument("--columns", nargs="+", metavar="NAME", help="the profiles' buildings")
     parser.add_argument("--encoding", help="of the profiles, such as cp1250")
     parser.add_argument("--decimal", choices=list(".,"), metavar="MARK", help="of the profiles")
     parser.add_argument("--picture", type=Path, metavar="PNG", help="save prices and load")
@@ -174,7 +175,9 @@ def _arguments(argv: list[str] | None) -> tuple[argparse.Namespace, Community, l
         data = community(args.buildings or 9, args.hours, args.seed)
         return args, data, [f"building {i}" for i in range(len(data.battery))]
     try:
-        names, demand = read_profiles(args.profiles, args.hours, args.encoding, args.decimal)
+        names, demand = read_profiles(
+            args.profiles, args.hours, args.encoding, args.decimal, args.columns
+        )
     except FileError as error:
         sys.exit(str(error))
     if (args.buildings or 0) > len(names):
@@ -192,9 +195,10 @@ def _communicator() -> Any:
 
 
 def main(argv: list[str] | None = None) -> int:
-    args, data, names = _arguments(argv)
     comm = _communicator()
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+    LOG.disabled = rank > 0  # one rank says what the reader left out
+    args, data, names = _arguments(argv)
     shared = {} if comm is None else {"comm": comm}
 
     m = build(data, own=range(rank, len(names), ranks))

@@ -1,43 +1,39 @@
 """Load profiles: a table with a header, one row for each hour and one column for each building."""
 
-import csv
 import re
 import warnings
-from collections import Counter
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.files.text import FileError, amount, decimal_mark, is_number, number, read_text
-
-_CLOCK = re.compile(r"(?<![\d:])(\d{1,2})(?::(\d\d)[:\d.]*\s*([ap]\.?m)?|\s*([ap]m)\b)", re.I)
-_DATE = re.compile(
-    r"\d{1,4}([-/.])\s?\w{1,9}\1\s?\d{2,4}|\d{1,2}\.? [^\W\d]{3,9}\.?,? \d{4}"
-    r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{4}\W?年"
+from models.files.roles import (
+    SUMMARY_NAME,
+    TIME_ROLES,
+    Role,
+    agrees,
+    column_roles,
+    summary_columns,
 )
-_WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?", re.I)
-_HOUR_NAME = re.compile(r"(hours?|hr|h|t|hour.(of.day|ending))(\s*[(\[].*)?", re.I)
-_TIME_NAME = re.compile(
-    r"((date|time).?(time|stamp|step)?|(week)?day|month|year|period|index|unnamed: 0)"
-    r"(\s*[(\[].*)?",
+from models.files.table import Row, Table, find_table
+from models.files.text import FileError, amount, decimal_mark, is_number, number, read_text, remark
+from models.files.times import Column, counts, first_gap, hourly_steps, is_time
+
+# A mean power over one hour is that hour's energy.
+_KWH = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6, "j": 1 / 3.6e6}
+_KWH |= {"kj": 1 / 3600, "mj": 1 / 3.6, "gj": 1000 / 3.6}
+_UNIT = re.compile(
+    r"\s*[(\[](?:in )?([kmg]?(?:w|j))h?(?:/h)?[)\]]|(?:^|[\s_,/]+(?:in )?)([kmg]w|w(?=h))h?\b"
+    r"|(?:_| in )([kmg]?[wj])$",
     re.I,
 )
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.I)
-_REMARKS = re.compile(r"remarks?|notes?|comments?", re.I)
-_UNIT = re.compile(r"[(\[].*[)\]]|[km]?wh?|-", re.I)
-_ONE_HOUR = (1, 1 / 24, 3600, 3_600_000)  # in hours, a spreadsheet's days, seconds and milliseconds
 
 
 class Profiles(NamedTuple):
     names: list[str]
-    demand: np.ndarray  # (buildings, hours)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+    demand: np.ndarray  # (buildings, hours), in kWh
 
 
 def read_profiles(
@@ -45,203 +41,204 @@ def read_profiles(
     hours: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    columns: Collection[str] | None = None,
 ) -> Profiles:
     """The first `hours` rows of the file, or all of them.
 
-    Titles, remarks, empty rows, totals and columns of dates or hours are recognised and left out.
+    Whatever is no building's load is recognised, left out and reported to the logger
+    "models.files". `columns` names the buildings, where that recognition is not wanted.
     `encoding` and `decimal` ("." or ",") are for the files that do not show their own.
     """
     text = read_text(path, encoding)
-    separator, rows = _split(path, text.lines)
-    header, rows = _table(path, rows)
-    names, columns = header.cells, list(zip(*(row.cells for row in rows)))
-    kept = [j for j, column in enumerate(columns) if names[j] or any(column)]
-    kept = [j for j in kept if not _REMARKS.fullmatch(names[j])]
-    times = [j for j in kept if _tells_time(names[j], columns[j])]
-    times = times or [j for j in kept[:1] if _counts_hours(names[j], columns[j])]
-    loads = [j for j in kept if j not in times and not _TOTAL.fullmatch(names[j])]
-    if not loads:  # the total is all there is
-        loads = [j for j in kept if j not in times]
-    if not loads:
-        raise FileError(path, "has no column of loads. Give each building a column.", header.line)
-    for j in loads:
-        if not names[j]:
-            raise FileError(
-                path,
-                f"the header has no name for column {j + 1}. Name every building; if numbers "
-                "have decimal commas, separate the columns with semicolons.",
-                header.line,
-            )
-    if hours is not None and len(rows) < hours:
-        raise FileError(path, f"has {len(rows)} hours, and {hours} are needed. Ask for fewer.")
+    table = find_table(path, text.lines)
+    roles = _roles(path, table, columns)
+    loads = [j for j, role in enumerate(roles) if role == Role.LOAD]
     decimal = decimal or decimal_mark(
         path,
-        ((row.line, row.cells[j]) for row in rows for j in loads),
-        points_are_usual=separator not in ";\t",
+        ((row.line, row.cells[j]) for row in table.body for j in loads),
+        points_are_usual=table.separator not in ";\t",
         remedy="Give the decimal mark with --decimal.",
     )
-    rows = rows[:hours]
-    demand = [
-        [amount(path, row.line, f"the load of '{names[j]}'", row.cells[j], decimal) for j in loads]
-        for row in rows
-    ]
-    _require_hourly(path, rows, times)
-    found = [names[j] for j in loads]
-    if text.guessed and (odd := next((name for name in found if not name.isascii()), None)):
+    rows = _without_summaries(path, table.body, roles, decimal)
+    if hours is not None and len(rows) < hours:
+        raise FileError(path, f"has {len(rows)} hours, and {hours} are needed. Ask for fewer.")
+    _refuse_stacked_buildings(path, table.header, rows, roles)
+    rows, names = rows[:hours], table.header.cells
+    demand = np.array(
+        [
+            [amount(path, line, f"the load of '{names[j]}'", cells[j], decimal) for j in loads]
+            for line, cells in rows
+        ]
+    )
+    _require_hourly(path, rows, roles)
+
+    found, factors = _in_kwh(path, table, loads)
+    demand *= factors
+    if columns is None:
+        for k in summary_columns(found, demand, factors * _rounding(rows, loads, decimal)):
+            roles[loads[k]] = Role.SUMMARY
+    kept = [k for k, j in enumerate(loads) if roles[j] == Role.LOAD]
+    profiles = Profiles([found[k] for k in kept], demand[:, kept].T)
+    _report(path, names, roles, profiles)
+    if text.guessed and (odd := next((n for n in profiles.names if not n.isascii()), None)):
         warnings.warn(
             f"{path} is not UTF-8, and was read as Windows-1252. If the name '{odd}' looks wrong, "
             "give the code page with --encoding.",
             stacklevel=2,
         )
-    return Profiles(found, np.array(demand).T)
+    return profiles
 
 
-def _split(path: str | Path, lines: list[str]) -> tuple[str, list[_Row]]:
-    """The separator, and the rows that hold anything."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
-        separator, lines = declared[1], ["", *lines[1:]]
-    else:
-        # A comma or a space may stand within a number or a date, so these two are tried last.
-        numeric = [line.strip() for line in lines if re.match(r"\W*\d", line)] or lines
-        most = len(numeric) / 2
-        separator = next((s for s in "\t;|, " if sum(s in line for line in numeric) > most), ",")
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            cells = [" ".join(cell.split()) for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                rows.append(_Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise FileError(path, f"is not a table ({error}). Check its quotes.", line) from error
-    return separator, rows
-
-
-def _table(path: str | Path, rows: list[_Row]) -> tuple[_Row, list[_Row]]:
-    """The header and the hours' rows, all of one width."""
-    counted = [row.cells for row in rows if any(map(is_number, row.cells))]
-    if not counted:
-        raise FileError(path, "holds no loads. Give a header, then a row of numbers for each hour.")
-    width = Counter(map(len, counted)).most_common(1)[0][0]
-    indent = min(next(j for j, cell in enumerate(cells) if cell) for cells in counted)
-
-    def opens_data(cells: list[str]) -> bool:
-        wide = len(cells) > indent + (width > indent + 1)
-        return wide and any(map(is_number, cells)) and _is_label(cells[indent])
-
-    start = next((k for k, row in enumerate(rows) if opens_data(row.cells)), None)
-    if start is None:
-        raise FileError(
-            path, "has no row that starts with an hour, a date or a load. Put the hours in rows."
-        )
-    if start == 0:
-        raise FileError(
-            path, "has no header. Add a first row that names the buildings in words.", rows[0].line
-        )
-    # A row that starts with a word but holds numbers is a faulty hour, if a header stands above.
-    worded = [
-        k
-        for k, row in enumerate(rows[:start])
-        if len(row.cells) >= width
-        and not any(map(is_number, row.cells))
-        and not _UNIT.fullmatch(row.cells[-1])
-    ]
-    top = worded[-1] if worded else start - 1
-    header, body = rows[top], rows[top + 1 :]
-    if body and _UNIT.fullmatch(body[0].cells[-1]):
-        if any(re.fullmatch(r"\W*m?wh?\W*", cell, re.I) for cell in body[0].cells):
-            raise FileError(path, "the loads are not in kWh. Convert them.", body[0].line)
-        body = body[1:]
-    body = [row for row in body if row.cells != header.cells and not row.cells[0].startswith("#")]
-    while body and _is_footer(body[-1].cells, width - indent):
-        body.pop()
-    if not body:
-        raise FileError(path, "has no rows below its header.", header.line)
-    width = max(width, len(header.cells))
-    for row in body:
-        if len(row.cells) > width:
+def _roles(path: str | Path, table: Table, asked: Collection[str] | None) -> list[Role]:
+    line, names = table.header
+    # A row of totals would hide what the columns hold.
+    rows = [row for row in table.body if not _is_named_summary(row)] or table.body
+    roles = column_roles(names, table.units, list(zip(*(row.cells for row in rows))))
+    if asked is not None:
+        for name in (name for name in asked if name not in names):
+            raise FileError(path, f"has no column '{name}'. It has: {', '.join(names[:20])}.", line)
+        others = [Role.UNASKED if role == Role.LOAD else role for role in roles]
+        roles = [Role.LOAD if name in asked else role for name, role in zip(names, others)]
+    if Role.LOAD not in roles:
+        cause = "has no column of loads. Give each building a column, or name them with --columns."
+        raise FileError(path, cause, line)
+    for j, (name, role) in enumerate(zip(names, roles)):
+        if role == Role.LOAD and not name:
             raise FileError(
                 path,
-                f"has {len(row.cells)} cells, and the table has {width} columns. Remove the extra "
-                "cells; if numbers have decimal commas, separate the columns with semicolons.",
-                row.line,
+                f"the header has no name for column {j + 1}. Name every building; if numbers "
+                "have decimal commas, separate the columns with semicolons.",
+                line,
             )
-    padded = [_Row(line, cells + [""] * (width - len(cells))) for line, cells in (header, *body)]
-    return padded[0], padded[1:]
+    return roles
 
 
-def _is_stamp(cell: str) -> bool:
-    return bool(_CLOCK.search(cell) or _DATE.search(cell) or _WEEKDAY.fullmatch(cell))
+def _is_named_summary(row: Row) -> bool:
+    return bool(SUMMARY_NAME.fullmatch(next(filter(None, row.cells))))
 
 
-def _is_label(cell: str) -> bool:
-    return is_number(cell) or _is_stamp(cell)
+def _rounding(rows: list[Row], loads: list[int], decimal: str) -> np.ndarray:
+    """Half of the last digit that each column shows."""
+    digits = [max(len(row.cells[j].partition(decimal)[2]) for row in rows) for j in loads]
+    return 0.5 * 10.0 ** -np.array(digits)
 
 
-def _is_footer(cells: list[str], width: int) -> bool:
-    """A total, or a note below a table of several columns."""
-    first = next(filter(None, cells))
-    short = sum(map(bool, cells)) < width
-    note = short and not re.match(r"\W*\d", first) and not any(map(is_number, cells))
-    return note or bool(_TOTAL.fullmatch(first))
+def _without_summaries(
+    path: str | Path, rows: list[Row], roles: list[Role], decimal: str
+) -> list[Row]:
+    """The rows but those that are named as a summary, or have no time and summarise the rest."""
+    times = [j for j, role in enumerate(roles) if role in TIME_ROLES]
+    loads = [j for j, role in enumerate(roles) if role == Role.LOAD]
+    hours = [row for row in rows if not _is_named_summary(row)]
+    if times:
+        timed = [j for j in times if roles[j] != Role.ROW_NUMBER] or times
+        suspects = [
+            row
+            for row in hours
+            if not any(is_number(row.cells[j]) or is_time(row.cells[j]) for j in timed)
+        ]
+        statistics: list[Any] = [np.sum, np.mean, np.median, np.max, np.min]
+    else:  # an hour may well equal the largest or the mean, but hardly the sum of three others
+        suspects, statistics = hours[3:][-1:], [np.sum]
+    if suspects and (rest := [row for row in hours if row not in suspects]):
+
+        def values(row: Row) -> np.ndarray:
+            return np.array([number(row.cells[j], decimal) for j in loads], dtype=float)
+
+        table = np.array([values(row) for row in rest])
+        expected = [statistic(table, axis=0) for statistic in statistics]
+        for row in suspects:
+            room = _rounding([row], loads, decimal) + len(rest) * _rounding(rest, loads, decimal)
+            if any(agrees(values(row), each, room if times else 0.0) for each in expected):
+                hours.remove(row)
+    if not hours:
+        raise FileError(path, "has totals, but no hours. Give each hour one row.", rows[0].line)
+    if left_out := sorted({row.line for row in rows} - {row.line for row in hours}):
+        remark(path, "left out the totals or other summaries in these lines", left_out)
+    return hours
 
 
-def _tells_time(name: str, column: tuple[str, ...]) -> bool:
-    named = len(name) > 1 and (_HOUR_NAME.fullmatch(name) or _TIME_NAME.fullmatch(name))
-    return bool(named) or all(map(_is_stamp, column))
+def _refuse_stacked_buildings(
+    path: str | Path, header: Row, rows: list[Row], roles: list[Role]
+) -> None:
+    """Refuse a table in which one column names the building, and each has the same hours."""
+    times = [j for j, role in enumerate(roles) if role in (Role.STAMP, Role.HOUR)]
+    if not times or roles.count(Role.LOAD) > 1:
+        return
+    for j in (j for j, role in enumerate(roles) if role == Role.WORDS):
+        hours_of = defaultdict(list)
+        for row in rows:
+            hours_of[row.cells[j]].append([row.cells[k] for k in times])
+        first, *others = hours_of.values()
+        is_dated = Role.CALENDAR in roles or is_time(next(iter(hours_of)))
+        if others and not is_dated and all(hours == first for hours in others):
+            cause = f"the same hours come again for each '{header.cells[j]}'."
+            raise FileError(path, f"{cause} Give each building a column.", header.line)
 
 
-def _counts_hours(name: str, column: tuple[str, ...]) -> bool:
-    """Whether a first column of any name is the time. Loads of 3, 4, 5 may be chance."""
-    if not name or _is_stamp(column[0]):
-        return True
-    steps = _steps(column)
-    hourly = sum(map(_is_one_hour, steps))
-    enough = 0 if _HOUR_NAME.fullmatch(name) else 1 if column[0] in ("0", "1") else 6
-    return hourly > max(enough, len(steps) / 2)
-
-
-def _steps(column: tuple[str, ...] | list[str]) -> list[float]:
-    values = [number(cell.replace(",", "."), ".") for cell in column]
-    return [np.nan if a is None or b is None else b - a for a, b in pairwise(values)]
-
-
-def _is_one_hour(step: float) -> bool:
-    return step == -23 or any(abs(step / hour - 1) < 0.01 for hour in _ONE_HOUR)
-
-
-def _require_hourly(path: str | Path, rows: list[_Row], times: list[int]) -> None:
+def _require_hourly(path: str | Path, rows: list[Row], roles: list[Role]) -> None:
     """Refuse quarter hours, days, gaps and rows out of order, where a column shows them."""
-    columns = [[row.cells[j] for row in rows] for j in times]
-    # The surest evidence decides: a clock, or else any column that counts, or else the dates.
-    clocks = [
-        (cells, [(b - a) % 1440 == 60 for a, b in pairwise(map(_minutes, cells))])
-        for cells in columns
-        if any(map(_CLOCK.search, cells))
-    ]
-    counters = [
-        (cells, list(map(_is_one_hour, _steps(cells))))
-        for cells in columns
-        if all(map(is_number, cells))
-    ]
-    days = [
-        (cells, [a == b for a, b in pairwise(cells)])
-        for cells in columns
-        if all(map(_DATE.search, cells)) and len(set(cells)) > len(cells) / 24 + 2
-    ]
-    cells, fits = max(clocks or counters or days or [([], [])], key=lambda pair: sum(pair[1]))
-    if not all(fits):
-        k = fits.index(False) + 1
-        cause = f"'{cells[k]}' is not one hour after '{cells[k - 1]}'."
-        raise FileError(path, f"{cause} Give each hour one row, in order.", rows[k].line)
+
+    def having(wanted: Role) -> list[Column]:
+        return [[row.cells[j] for row in rows] for j, role in enumerate(roles) if role == wanted]
+
+    gap = first_gap(*map(having, (Role.STAMP, Role.HOUR, Role.CALENDAR, Role.ROW_NUMBER)))
+    for column in having(Role.MINUTE):
+        values = counts(column)
+        changes = (k for k, value in enumerate(values) if value % 60 != values[0] % 60)
+        gap = min(gap or len(rows), next(changes, len(rows))) % len(rows) or None
+    if gap is not None:
+        shown = [j for j, role in enumerate(roles) if role in TIME_ROLES]
+        shown = [j for j in shown if roles[j] != Role.ROW_NUMBER] or shown
+        this, last = (" ".join(rows[k].cells[j] for j in shown) for k in (gap, gap - 1))
+        cause = f"'{this}' is not one hour after '{last}'."
+        raise FileError(path, f"{cause} Give each hour one row, in order.", rows[gap].line)
 
 
-def _minutes(cell: str) -> int:
-    """The time of day. Spreadsheets write midnight as a bare date."""
-    if (clock := _CLOCK.search(cell)) is None:
-        return 0
-    hour, half = int(clock[1]), (clock[3] or clock[4] or "").lower()
-    return 60 * (hour % 12 + 12 * half.startswith("p") if half else hour) + int(clock[2] or 0)
+def _in_kwh(path: str | Path, table: Table, loads: list[int]) -> tuple[list[str], np.ndarray]:
+    """Each load's name, and the kWh in its unit, which the header, its units or a title gives."""
+
+    def unit(text: str) -> list[str]:
+        return [next(filter(None, groups)).lower() for groups in _UNIT.findall(text)]
+
+    titles = {line: set(unit(" ".join(cells))) for line, cells in table.titles}
+    general = set[str]().union(*titles.values())
+    names, factors, converted = [], [], []
+    # Among names without a unit, "wing_W" and "Block (J)" are names too.
+    all_have_units = all(unit(table.header.cells[j]) for j in loads)
+    for j in loads:
+        name = table.header.cells[j]
+        is_letter = not all_have_units and re.search(r"[\W_][wj]\W?$", name, re.I)
+        own = unit(f"({table.units[j].strip('()[]')})") or ([] if is_letter else unit(name))
+        if not own and len(general) > 1:
+            cause = f"the titles name several units. Give one in the header, as in '{name} (kWh)'."
+            raise FileError(path, cause, next(line for line in titles if titles[line]))
+        factors.append(_KWH[[*general, *own][-1]] if own or general else 1.0)
+        if factors[-1] != 1:
+            converted.append(f"'{name}' (times {factors[-1]:.4g})")
+            name = _UNIT.sub("", name) or name
+        names.append(name)
+    if converted:
+        remark(path, "converted to kWh", converted)
+    return names, np.array(factors)
+
+
+def _report(path: str | Path, names: list[str], roles: list[Role], profiles: Profiles) -> None:
+    left_out = [
+        f"'{name}' ({role.value})" if name else f"column {j + 1} ({role.value})"
+        for j, (name, role) in enumerate(zip(names, roles))
+        if role not in (Role.LOAD, Role.EMPTY, Role.UNASKED)
+    ]
+    if left_out:
+        remark(path, "left out these columns, which --columns can keep", left_out)
+    steps = np.diff(profiles.demand, axis=1)
+    is_rising = (steps >= 0).all(axis=1) & ((steps > 0).sum(axis=1) > 20)
+    doubtful = [
+        f"'{name}'"
+        for name, load, rises in zip(*profiles, is_rising)
+        if rises or (len(load) > 2 and all(hourly_steps(load[:24].tolist())))
+    ]
+    if doubtful:
+        remark(
+            path, "read as loads, though they rise like a counter or a meter's reading", doubtful
+        )

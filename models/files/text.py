@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import logging
 import math
 import re
 import unicodedata
@@ -9,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+LOG = logging.getLogger("models.files")
 _MARKS = (  # UTF-32 comes first, because its little-endian mark begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,6 +40,12 @@ class FileError(ValueError):
 
     def __init__(self, path: str | Path, cause: str, line: int | None = None) -> None:
         super().__init__(f"{path}{f', line {line}' if line else ''}: {cause}")
+
+
+def remark(path: str | Path, what: str, items: Sequence[object] = ()) -> None:
+    """Tell the user what was left out or changed. By default it goes to standard error."""
+    listed = ", ".join(map(str, items[:8])) + f" and {len(items) - 8} more" * (len(items) > 8)
+    LOG.warning("%s: %s", path, f"{what}: {listed}." if items else what)
 
 
 class Text(NamedTuple):

@@ -1,11 +1,12 @@
 """Road networks and trips in the TNTP format of Transportation Networks for Research."""
 
 import csv
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
-from models.files.text import FileError, amount, decimal_mark, is_number, read_text
+from models.files.text import FileError, amount, decimal_mark, is_number, read_text, remark
 
 _REMEDY = "Write numbers with a decimal point and no thousands separator."
 # The fields in the format's order, each with the names that headers give it.
@@ -14,10 +15,13 @@ _FIELDS = {
     "last node": r"term|head|to\b|to_?node",
     "capacity": r"cap",
     "length": r"len",
-    "free-flow time": r"free|ff",
-    "B": r"b$|alpha",
+    "free-flow time": r"(free|ff)(?!.*speed)|(travel.?)?time|t_?0$",
+    "B": r"b\b|alpha",
     "power": r"pow|beta",
 }
+_INFINITY = re.compile(r"\+?(inf(inity)?|∞)", re.I)
+_SEVERAL_WORDS = r"\w+ node|free flow|free.flow time|speed limit|link type|.* [(\[][^ ]*[)\]]"
+_Row = tuple[int, list[str]]  # a line's number and its cells
 
 
 class Link(NamedTuple):
@@ -40,9 +44,13 @@ Trips = dict[tuple[int, int], float]
 
 
 def read_network(path: str | Path) -> Network:
-    """The links of a `_net.tntp` file. Their lengths, speed limits, tolls and types are unused."""
+    """The open links of a `_net.tntp` file. Their speed limits, tolls and types are unused.
+
+    A link is closed if its time is infinite at every volume: its capacity is 0 and B is not, or
+    its free-flow time is `inf`. But a link of length 0 takes no time, where the file says `inf`.
+    """
     metadata, lines = _sections(path)
-    places, rows = list(range(len(_FIELDS))), list[tuple[int, list[str]]]()
+    titles, rows = list[_Row](), list[_Row]()
     for line, text in lines:
         cells = _cells(text)
         if not cells:
@@ -50,35 +58,57 @@ def read_network(path: str | Path) -> Network:
         if is_number(cells[0]) and (rows or sum(map(is_number, cells)) > len(cells) / 2):
             rows.append((line, cells))
         elif not rows and sum(map(is_number, cells)) < len(_FIELDS) - 2:
-            places = _columns(cells) or places  # a title, or the header
+            titles.append((line, cells))
         elif not text.startswith(("~", "#")) and (not rows or any(map(is_number, cells))):
             raise FileError(path, f"'{text[:40]}' is not a link. Start a comment with ~.", line)
     if all(":" in "".join(cells) for _, cells in rows):  # nothing, or trips
         raise FileError(path, "holds no links. Give a TNTP network file, such as town_net.tntp.")
+    if "NUMBER OF LINKS" in metadata:
+        line, cell = metadata["NUMBER OF LINKS"]
+        if _node(path, line, cell) != len(rows):
+            cause = f"announces {cell} links, but the file has {len(rows)}. Is it complete?"
+            raise FileError(path, cause, line)
+    links = _open_links(path, rows, _places(path, titles, rows))
+    return Network(links, _node(path, *metadata.get("FIRST THRU NODE", (0, "1"))))
+
+
+def _open_links(path: str | Path, rows: list[_Row], places: dict[str, int]) -> list[Link]:
     every = ((line, cell) for line, cells in rows for cell in cells)
-    decimal, links = decimal_mark(path, every, True, _REMEDY), []
+    decimal, links, closed, instant = decimal_mark(path, every, True, _REMEDY), [], [], []
     for line, cells in rows:
-        if len(cells) <= max(places) or len(cells) != len(rows[0][1]):
+        if len(cells) <= max(places.values()) or len(cells) != len(rows[0][1]):
             raise FileError(
                 path,
                 f"has {len(cells)} fields. All links need the same number, with these among "
                 f"them: {', '.join(_FIELDS)}.",
                 line,
             )
-        tail, head = (_node(path, line, cells[j]) for j in places[:2])
-        capacity, _, free_time, b, power = (
-            amount(path, line, f"the {field}", cells[j], decimal)
-            for field, j in list(zip(_FIELDS, places))[2:]
-        )
-        if capacity == 0 and b > 0:
-            raise FileError(path, "the capacity is 0. Remove the link, or give it one.", line)
-        links.append(Link(tail, head, capacity, free_time, b, power))
-    if "NUMBER OF LINKS" in metadata:
-        line, cell = metadata["NUMBER OF LINKS"]
-        if _node(path, line, cell) != len(links):
-            cause = f"announces {cell} links, but the file has {len(links)}. Is it complete?"
-            raise FileError(path, cause, line)
-    return Network(links, _node(path, *metadata.get("FIRST THRU NODE", (0, "1"))))
+        tail, head = (_node(path, line, cells[places[end]]) for end in ("first node", "last node"))
+        value = {
+            field: math.inf
+            if field in ("capacity", "free-flow time") and _INFINITY.fullmatch(cells[j])
+            else amount(path, line, f"the {field}", cells[j], decimal)
+            for field, j in places.items()
+        }
+        link = Link(tail, head, *(value[f] for f in ("capacity", "free-flow time", "B", "power")))
+        if link.capacity == math.inf:  # no volume delays it
+            link = link._replace(b=0.0)
+        is_blocked, name = link.capacity == 0 and link.b > 0, f"{tail}-{head} (line {line})"
+        if is_blocked or (link.free_time == math.inf and value.get("length") != 0):
+            closed.append(name)
+        elif link.free_time == math.inf:
+            instant.append(name)
+            links.append(link._replace(free_time=0.0))
+        else:
+            links.append(link)
+    if not links:
+        cause = "every link is closed, by a capacity of 0 or an infinite time. Check the columns."
+        raise FileError(path, cause, rows[0][0])
+    if closed:
+        remark(path, "left out as closed, by a capacity of 0 or an infinite time", closed)
+    if instant:
+        remark(path, "these links have the length 0, so their time 'inf' was read as 0", instant)
+    return links
 
 
 def read_trips(path: str | Path) -> Trips:
@@ -149,15 +179,50 @@ def _cells(text: str) -> list[str]:
     return [cell.strip(' "') for cell in cells]
 
 
-def _columns(header: list[str]) -> list[int] | None:
-    """Where each field stands, if the line is a header that names them all."""
-    if any(name.lower() in ("node", "flow") or name.startswith("(") for name in header):
-        return None  # names of several words, split at their spaces
-    places = [
-        next((j for j, name in enumerate(header) if re.match(pattern, name, re.I)), -1)
-        for pattern in _FIELDS.values()
-    ]
-    return None if -1 in places else places
+def _places(path: str | Path, titles: list[_Row], rows: list[_Row]) -> dict[str, int]:
+    """The column of each field: where a header puts it, or else where the format does."""
+    usual, width = {field: j for j, field in enumerate(_FIELDS)}, len(rows[0][1])
+    remedy = (
+        "Name the columns init_node, term_node, capacity, length, free_flow_time, b and power, "
+        "or put them in that order and remove the header."
+    )
+    headers = [(line, _joined(cells)) for line, cells in reversed(titles)]
+    for _, names in headers:
+        if set(found := _named(names)) >= set(_FIELDS) - {"length"} and len(names) <= width + 1:
+            return found
+    for line, names in headers:
+        if len(names) == width:  # a title or a comment seldom has a word for each column
+            found = _named(names)
+            if not found or not found.items() <= usual.items():
+                missing = ", ".join(field for field in _FIELDS if field not in found)
+                raise FileError(path, f"the header names no column for: {missing}. {remedy}", line)
+            return usual
+    first, second, third = ({cells[j] for _, cells in rows if cells[2:]} for j in range(3))
+    if width > len(_FIELDS) and len(first) == len(rows) and len(third) > 2 and second == third:
+        cause = "the first column seems to number the links, and the third to hold nodes."
+        raise FileError(path, f"{cause} {remedy}", rows[0][0])
+    return usual
+
+
+def _joined(cells: list[str]) -> list[str]:
+    """A header's names, where those of several words were split at their spaces."""
+    names = cells[:1]
+    for cell in cells[1:]:
+        if re.fullmatch(_SEVERAL_WORDS, f"{names[-1]} {cell}", re.I):
+            names[-1] += f" {cell}"
+        else:
+            names.append(cell)
+    return names
+
+
+def _named(names: list[str]) -> dict[str, int]:
+    """The first column that bears each field's name."""
+    return {
+        field: j
+        for field, pattern in _FIELDS.items()
+        for j, name in reversed(list(enumerate(names)))
+        if re.match(pattern, name, re.I)
+    }
 
 
 def _node(path: str | Path, line: int, cell: str) -> int:
