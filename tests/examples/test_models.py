@@ -207,12 +207,12 @@ def test_the_tolls_script_runs_from_any_folder(tmp_path):
     assert "109550.0, and 124000.0 without" in script(tmp_path, "tolls.py", "--tolled", "2-3")
 
 
-def test_demand_response_prints_the_same_under_mpi(tmp_path, capsys):
+def test_demand_response_under_mpi_prints_the_revenue_of_a_closed_form(tmp_path):
+    """Batteries cover 3/4 of the second hour, in which both prices are at their highest."""
     if not (find_spec("mpi4py") and (mpiexec := shutil.which("mpiexec"))):
         pytest.skip("needs the extra mpi")
-    size = ["--buildings", "3", "--hours", "2"]
-    demand_response.main(size)
-    serial = capsys.readouterr().out
-    shared = script(tmp_path, "demand_response.py", *size, launcher=[mpiexec, "-n", "2"])
+    (tmp_path / "loads.csv").write_text("hour,a,b,c\n0,0,0,0\n1,40,100,60\n")
+    arguments = ["--profiles", "loads.csv", "--hours", "2"]
+    shared = script(tmp_path, "demand_response.py", *arguments, launcher=[mpiexec, "-n", "2"])
     assert shared.count("Verified") == 1
-    assert shared.partition("Verified")[0] == serial.partition("Verified")[0]
+    assert f"Revenue: {(0.1 + 1.5e-3 * 50) * 50:.2f} " in shared
