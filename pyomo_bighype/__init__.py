@@ -10,6 +10,8 @@ from pyomo_bighype.analysis.derivatives import equilibrium, hypergradient, sensi
 from pyomo_bighype.analysis.matrices import extract
 from pyomo_bighype.analysis.verification import verify
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.formats.reading import read_mps
+from pyomo_bighype.formats.writing import write_mps
 from pyomo_bighype.modeling.aggregate import Aggregate
 from pyomo_bighype.modeling.duals import dual_of
 from pyomo_bighype.modeling.players import Follower, Leader
@@ -29,6 +31,8 @@ __all__ = [
     "extract",
     "hypergradient",
     "plot",
+    "read_mps",
     "sensitivity",
     "verify",
+    "write_mps",
 ]

@@ -12,12 +12,12 @@ import pyomo_bighype
 PACKAGE = Path(__file__).parent.parent / "pyomo_bighype"
 EVERYWHERE = {"errors", "tables", "_version", "process"}
 ORDER = [
-    "numerics", "game", "modeling", "extraction", "presolve", "followers", "certify", "methods",
-    "reformulation", "parallel", "analysis", "solvers",
+    "numerics", "game", "modeling", "extraction", "formats", "presolve", "followers", "certify",
+    "methods", "reformulation", "parallel", "analysis", "solvers",
 ]  # fmt: skip
 MAY_IMPORT = {part: {*ORDER[:k], "pyomo"} for k, part in enumerate(ORDER)}
 for part in ("numerics", "game", "presolve", "followers", "certify"):  # these see arrays alone
-    MAY_IMPORT[part] -= {"pyomo", "modeling", "extraction"}
+    MAY_IMPORT[part] -= {"pyomo", "modeling", "extraction", "formats"}
 
 
 def imports(path):
