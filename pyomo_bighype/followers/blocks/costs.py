@@ -1,0 +1,63 @@
+"""Functions of u = (x, sums), in the form in which the blocks' solver minimises them."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_bighype.game.functions import Functions
+from pyomo_bighype.numerics.arrays import Array, Sparse, from_entries
+
+_ONE = np.ones(1)
+
+
+class Curvature(NamedTuple):
+    """A Hessian in u: entries, whose repeated positions add up, plus outer' @ outer."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    outer: Array
+
+    def in_sums(self, m: int) -> Array | Sparse:
+        """The entries' block in the sums, as its diagonal if it has nothing else."""
+        count, at = self.outer.shape[1] - m, (self.rows >= m) & (self.columns >= m)
+        rows, columns = self.rows[at] - m, self.columns[at] - m
+        if np.array_equal(rows, columns):
+            return np.bincount(rows, self.values[at], count)
+        return from_entries(self.values[at], rows, columns, (count, count))
+
+    def in_leader(self, m: int) -> Sparse:
+        """The rows of x."""
+        at, shape = self.rows < m, (m, self.outer.shape[1])
+        rows = from_entries(self.values[at], self.rows[at], self.columns[at], shape)
+        if len(self.outer):
+            rows = rows + Sparse(self.outer[:, :m].T) @ Sparse(self.outer)
+        return rows
+
+
+class Cost(Protocol):
+    def first(self, u: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+
+    def second(self, u: Array) -> Curvature:
+        """The Hessian."""
+
+
+class Plain(NamedTuple):
+    """The `Cost` that is one function."""
+
+    function: Functions
+
+    def first(self, u: Array) -> tuple[float, Array]:
+        return float(self.function(u)[0]), self.function.gradient(u, _ONE)
+
+    def second(self, u: Array) -> Curvature:
+        return curvature_of(self.function, u, _ONE)
+
+
+def curvature_of(functions: Functions, u: Array, weights: Array) -> Curvature:
+    """An infinite curvature, as of v ** 1.5 at zero, counts as none: a line search finds the step."""
+    values, rows, columns = functions.hessian(u, weights)
+    return Curvature(
+        np.where(np.isfinite(values), values, 0.0), rows, columns, np.zeros((0, len(u)))
+    )

@@ -1,0 +1,80 @@
+"""Recognises followers that are independent polyhedra, joined only by a cost in a few sums."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pyomo_bighype.followers.blocks.elimination import Elimination
+from pyomo_bighype.followers.blocks.potential import common_potential
+from pyomo_bighype.followers.blocks.sums import curved_sums, in_sums
+from pyomo_bighype.game.functions import Functions
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows
+from pyomo_bighype.numerics.graphs import column_components
+
+# A reply is a mix of at most one vertex for each block and one for each curved sum. With fewer
+# variables than this for each such sum, that is no shorter than the reply itself.
+_VARIABLES_PER_SUM = 4
+
+_known: "WeakKeyDictionary[Game, Blocks | None]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The followers' equilibria are the z that minimise potential(x, sums @ z) over a polyhedron.
+
+    The polyhedron does not depend on x, and is a product: `label` gives each free variable's
+    block. The leader's `objective` and `constraints` are functions of u = (x, sums @ z) too.
+    Follower i's multipliers are `weights[i]` times those of that minimisation.
+    """
+
+    elimination: Elimination
+    label: Array
+    sums: Sparse
+    is_curved: Array  # the sums in which the potential or the leader's functions are not linear
+    potential: Functions
+    weights: Array
+    objective: Functions
+    constraints: Functions
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.label.max()) + 1
+
+    @cached_property
+    def row_label(self) -> Array:
+        rows = self.elimination.polyhedron.rows
+        return self.label[rows.indices[rows.indptr[:-1]]]
+
+
+def find_blocks(game: Game) -> Blocks | None:
+    """The game's blocks, or None if it has no such structure. The answer is kept with the game."""
+    if game not in _known:
+        with np.errstate(all="ignore"):
+            _known[game] = _find(game)
+    return _known[game]
+
+
+def _find(game: Game) -> Blocks | None:
+    if game.ranks.size > 1 or game.is_price_player.any() or game.y_integer.any():
+        return None
+    if game.R_x.count_nonzero() or game.D.shape[0] or (game.y_lower > game.y_upper).any():
+        return None
+    if not (game.pseudo_gradient.columns >= game.m).any():  # linear programs
+        return None
+    if (found := common_potential(game)) is None:
+        return None
+    elimination = Elimination.of(game)
+    sums, functions = in_sums(game, [found[0], game.objective, game.constraints], elimination)
+    by_potential, *by_leader = (curved_sums(f, game.m) for f in functions)
+    is_curved = by_potential | by_leader[0] | by_leader[1]
+    if not 0 < _VARIABLES_PER_SUM * is_curved.sum() <= sums.shape[1]:
+        return None
+    label = column_components(elimination.polyhedron.rows)
+    common = sums[np.flatnonzero(by_potential)]
+    first = label[common.indices[common.indptr[entry_rows(common)]]]
+    if (label[common.indices] == first).all():  # nothing joins two blocks
+        return None
+    return Blocks(elimination, label, sums, is_curved, functions[0], found[1], *functions[1:])
