@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from scipy.sparse.linalg import splu
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.variants import projection
@@ -62,6 +63,8 @@ def require_convex(game: Game, x: Array, timer: Timer, y: Array | None = None) -
 
 def _not_convex(game: Game, v: Array) -> int | None:
     """A follower whose Hessian at v is negative along a direction that its equalities allow."""
+    if _is_convex_in_sums(game, v):
+        return None
     J = game.pseudo_gradient.jacobian(v)
     if not (J.indices >= game.m).any():
         return None
@@ -97,6 +100,20 @@ def _not_convex(game: Game, v: Array) -> int | None:
         if np.linalg.eigvalsh(free.T @ (block @ free)).min(initial=0) < -10 * _NEGATIVE:
             return i
     return None
+
+
+def _is_convex_in_sums(game: Game, v: Array) -> bool:
+    """Whether the game has blocks, and their potential is convex in its few sums at v."""
+    if (blocks := find_blocks(game)) is None:
+        return False
+    u = np.r_[v[: game.m], blocks.sums @ v[game.parts[1]][blocks.elimination.free]]
+    hessian = from_entries(*blocks.potential.hessian(u, np.ones(1)), (len(u), len(u)))
+    in_sums = hessian[game.m :][:, game.m :]
+    root = np.maximum(np.abs(in_sums.diagonal()), 1e-100) ** -0.5
+    in_sums = scale(in_sums, root, root)
+    if not np.isfinite(in_sums.data).all():
+        return False
+    return not len(_negative_pivots(in_sums))
 
 
 def _convex_with_aggregates(game: Game, v: Array, i: int) -> bool:

@@ -18,6 +18,10 @@ class Curvature(NamedTuple):
     columns: Array
     outer: Array
 
+    def plus(self, other: "Curvature", weight: float) -> "Curvature":
+        weighted = other._replace(values=weight * other.values, outer=weight**0.5 * other.outer)
+        return Curvature(*map(np.concatenate, zip(self, weighted)))
+
     def in_sums(self, m: int) -> Array | Sparse:
         """The entries' block in the sums, as its diagonal if it has nothing else."""
         count, at = self.outer.shape[1] - m, (self.rows >= m) & (self.columns >= m)

@@ -41,6 +41,7 @@ class Elimination:
     volume may. That bound is not in the polyhedron: `limited` lists the variables to check.
     """
 
+    free: Array  # z is y[free]
     origin: Array
     basis: Sparse
     polyhedron: Polyhedron
@@ -81,7 +82,9 @@ class Elimination:
         sides = Box(np.where(is_equality, rhs, -np.inf), rhs)
         polyhedron = Polyhedron(rest, sides, Box(game.y_lower, game.y_upper)).part(rows, free)
         basis = sp.csr_array(basis[:, free])
-        return cls(origin, basis, polyhedron, rows, [*pivots, fixing], np.concatenate(limited))
+        return cls(
+            free, origin, basis, polyhedron, rows, [*pivots, fixing], np.concatenate(limited)
+        )
 
     def variables(self, game: Game, z: Array) -> Array:
         """y, exactly on the bounds that it reaches."""

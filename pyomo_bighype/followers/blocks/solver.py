@@ -37,6 +37,7 @@ class Mix(NamedTuple):
     u: Array
     value: float
     gradient: Array  # in u
+    error: float = np.inf  # as in `Prices`, over all vertices
 
 
 class BlockSolver:
@@ -75,7 +76,7 @@ class BlockSolver:
                         Prices.of(richer.pool, richer.weights, mix.gradient[m:], count),
                     )
                 if prices.error <= tolerance or (is_stuck and prices.error <= _ACCEPTABLE):
-                    return self._pruned(mix, prices)
+                    return self._pruned(mix._replace(error=prices.error), prices)
                 if prices.error > before:
                     target = max(tolerance, _FORCING * prices.error)
                 elif is_stuck:
@@ -173,6 +174,12 @@ class BlockSolver:
         m = self.game.m
         mixed: Sparse = mix.cost.second(mix.u).in_leader(m)[:, m:]
         return gradient[:m] - mixed @ self.response(mix, gradient[m:])
+
+    def value_hessian(self, mix: Mix) -> Array:
+        """The Hessian in x of the cost's least value, while the columns in use stay so."""
+        m, rows = self.game.m, mix.cost.second(mix.u).in_leader(self.game.m)
+        mixed = rows[:, m:]
+        return rows[:, :m].toarray() - mixed @ self.response(mix, mixed.T)
 
     def point(self, mix: Mix) -> Point:
         """A minimiser of the potential as a point of the game, with its multipliers."""

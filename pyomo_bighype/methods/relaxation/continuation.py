@@ -1,0 +1,126 @@
+"""One descent: Newton's method on relaxations of ever smaller weight."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
+from pyomo_bighype.game.game import Point
+from pyomo_bighype.methods.loop import Iterate, Stop, descend
+from pyomo_bighype.methods.relaxation.objective import LeaderCost, Relaxation, Replies
+from pyomo_bighype.methods.relaxation.scales import Scales
+from pyomo_bighype.methods.relaxation.steps import NewtonSteps
+from pyomo_bighype.methods.search import Search
+from pyomo_bighype.methods.termination import Unbounded
+from pyomo_bighype.numerics.arrays import Array, Box
+
+ROUGH = 0.01  # the weight at which descents are compared
+FINE = 1e-6  # the last weight; the value's rounding error is 1e-16 over it
+_ROUGH_FACTOR, _FINE_FACTOR = 5.0, 20.0  # by which the weight falls, above and below `ROUGH`
+_STAGE_STEPS, _LAST_STEPS = 25, 100
+_TOLERANCE = 1e-5  # times the weight, in units of the objective's terms
+_MULTIPLIER_UPDATES, _LAST_UPDATES = 4, 20
+_FEASIBLE = 1e-9  # in units of a constraint's terms; well within what the gate allows
+_LARGEST_PENALTY = 1e9
+_ITERATIONS = 2000
+
+
+class Run(NamedTuple):
+    """Where a descent stands. `last.objective` is the leader's cost at the equilibrium there."""
+
+    last: Iterate[Replies]
+    function: Relaxation
+    radius: float
+    converged: bool
+
+
+class Continuation:
+    """Descents in one game, which share the limit on their steps and log them."""
+
+    def __init__(self, search: Search, solver: BlockSolver, scales: Scales) -> None:
+        self._search, self._solver, self._scales = search, solver, scales
+        self._limit = search.settings.max_iterations or _ITERATIONS
+
+    def begin(
+        self, x: Array, near: Replies, leader: LeaderCost, weight: float, radius: float
+    ) -> Run | None:
+        """A run at x, with the weight lowered if the relaxed followers have no reply at it."""
+        weight = min(weight, self._scales.heaviest)
+        while weight >= FINE:
+            function = Relaxation(self._solver, leader, weight, self._scales.weight)
+            if (first := function.at(x, near)) is not None:
+                return Run(first, function, radius, False)
+            if self._solver.solve(x, near.exact) is None:
+                break
+            weight /= _FINE_FACTOR
+        self._search.incumbents.reject("the followers' equilibrium was not found")
+        return None
+
+    def follow(self, run: Run, final: float, start: int, cutoff: float = np.inf) -> Run:
+        """Descend, and lower the weight to `final`.
+
+        A relaxation's least value is a lower bound on what the run can reach nearby, so the run
+        ends where that passes the `cutoff`.
+        """
+        budget = self._limit
+
+        def log(iterate: Iterate[Replies]) -> None:
+            nonlocal budget
+            budget -= 1
+            exact = iterate.reply.exact
+            objective = float(self._solver.blocks.objective(exact.u)[0])
+            self._search.incumbents.log(
+                iterate.x, objective, start, run.function.weight, lambda: self.settle(exact)
+            )
+
+        log(run.last)
+        while True:
+            weight, before = run.function.weight, np.inf
+            is_last = weight <= FINE
+            for _ in range(_LAST_UPDATES if is_last else _MULTIPLIER_UPDATES):
+                rule = NewtonSteps(
+                    run.function, self._search.feasible_set, self._scales.steps, run.radius,
+                    _TOLERANCE * min(weight, 10 * ROUGH),
+                )  # fmt: skip
+                limit = min(budget + 1, _LAST_STEPS if is_last else _STAGE_STEPS)
+                last, stop = descend(run.last, rule, log, limit)
+                run = Run(last, run.function, rule.radius, stop is not Stop.LIMIT)
+                self._require_bounded(run)
+                if budget < 0:
+                    return run._replace(converged=False)
+                leader, (exact, relaxed) = run.function.leader, last.reply
+                violation = leader.violation((exact if is_last else relaxed).u)
+                if violation <= (_FEASIBLE if is_last else 0.01 * min(weight, 10 * ROUGH)):
+                    break
+                is_slow = violation > 0.25 * before and leader.penalty < _LARGEST_PENALTY
+                leader, before = leader.updated(relaxed.u, 10.0 if is_slow else 1.0), violation
+                if is_last:
+                    leader = self._aimed(leader, last.reply)
+                run = self._changed(run, replace(run.function, leader=leader)) or run
+            if weight <= final or run.last.value > cutoff:
+                return run
+            weight = max(weight / (_ROUGH_FACTOR if weight > ROUGH else _FINE_FACTOR), final)
+            if (lower := self._changed(run, replace(run.function, weight=weight))) is None:
+                return run
+            run = lower
+
+    def settle(self, mix: Mix) -> Point | None:
+        """The exact equilibrium at a mix's decision, as near to that mix as ties allow."""
+        exact = self._solver.solve(mix.u[: self._solver.game.m], mix)
+        return exact and self._solver.point(exact)
+
+    def _changed(self, run: Run, function: Relaxation) -> Run | None:
+        last = function.at(run.last.x, run.last.reply)
+        return last and run._replace(last=last, function=function)
+
+    def _aimed(self, leader: LeaderCost, replies: Replies) -> LeaderCost:
+        """The cost that holds the equilibrium, and not the relaxed reply, within the sides."""
+        miss = leader.constraints(replies.exact.u) - leader.constraints(replies.relaxed.u)
+        return replace(leader, sides=Box(*(side - miss for side in self._scales.leader.sides)))
+
+    def _require_bounded(self, run: Run) -> None:
+        """Steps grow only while they gain, so a decision this far out has gained all the way."""
+        last = run.last
+        if self._search.feasible_set.diverged(last.x).any() and last.objective < -1e5:
+            raise Unbounded(self._solver.point(last.reply.exact))

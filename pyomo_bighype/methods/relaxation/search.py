@@ -1,0 +1,126 @@
+"""An iterated local search of the leader, where the followers are blocks joined by a few sums."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_bighype.followers.blocks.costs import Plain
+from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
+from pyomo_bighype.followers.blocks.structure import find_blocks
+from pyomo_bighype.methods.relaxation.continuation import FINE, ROUGH, Continuation, Run
+from pyomo_bighype.methods.relaxation.objective import Replies
+from pyomo_bighype.methods.relaxation.scales import Scales, measure
+from pyomo_bighype.methods.search import Search
+from pyomo_bighype.methods.starts import first_decision
+from pyomo_bighype.numerics.arrays import Array
+
+_HEAVY = 10.0  # a weight at which the relaxed reply is nearly the leader's favourite
+_LIGHT = (0.05, 0.05, 0.25)  # the weights after kicks, in turn; a larger one would undo the kick
+_FIRST_RADIUS, _KICK_RADIUS = 1.0, 0.3
+_PATIENCE, _MOST_STARTS = 8, 40  # the search ends after that many kicks in a row without progress
+_PROGRESS = 1e-3  # of all that the search has gained
+
+
+def search_by_relaxation(search: Search, x: Array) -> None:
+    """Descend from a heavy relaxation, kick the best decision while that pays, and finish exactly.
+
+    The heavy descent begins at the decision nearest to zero: a toll that is too high has no payers
+    and no gradient. The user's own x gets a light descent first, which stays near it.
+    """
+    game, feasible_set = search.game, search.feasible_set
+    blocks = find_blocks(game)
+    assert blocks is not None
+    solver, rest = BlockSolver(game, blocks, search.timer), feasible_set.project(np.zeros(game.m))
+    usual = feasible_set.project(first_decision(game, np.full(game.m, np.nan)))
+    is_given = not (np.array_equal(x, usual) or np.array_equal(x, rest))
+    given = solver.solve(x) if is_given else None
+    if (first := solver.solve(rest, given) or given or solver.solve(x)) is None:
+        search.incumbents.reject("the followers' equilibrium was not found")
+        return
+    origins = [(first, _HEAVY)] if given is None else [(given, _LIGHT[0]), (first, _HEAVY)]
+    LocalSearch(search, solver, measure(solver, feasible_set, first)).run(origins)
+
+
+class LocalSearch:
+    """Compares descents at the weight `ROUGH`, and follows only the best to the end."""
+
+    def __init__(self, search: Search, solver: BlockSolver, scales: Scales) -> None:
+        self._search, self._solver, self._scales = search, solver, scales
+        self._descents = Continuation(search, solver, scales)
+
+    def run(self, origins: list[tuple[Mix, float]]) -> None:
+        """`origins` are equilibria to descend from, each with its first weight."""
+        descents, runs, highest = self._descents, [], -np.inf
+        for start, (mix, weight) in enumerate(origins[: self._search.settings.starts]):
+            self._offer_early(mix)
+            x, near = mix.u[: self._search.game.m], Replies(mix, mix)
+            if run := descents.begin(x, near, self._scales.leader, weight, _FIRST_RADIUS):
+                highest = max(highest, run.last.objective)
+                runs.append(descents.follow(run, ROUGH, start))
+        if runs:
+            best = min(runs, key=lambda run: run.last.objective)
+            self._finish(*self._kicked(best, start, highest))
+
+    def _kicked(self, best: Run, start: int, highest: float) -> tuple[Run, int]:
+        """The best run after the kicks, and the number of the last start."""
+        descents, starts = self._descents, self._search.settings.starts
+        kicks, bound = Kicks(self._search, self._scales.steps), self._lower_bound(best)
+        self._offer_early(best.last.reply.exact)
+        failures = 0
+        while start + 1 < (starts or _MOST_STARTS) and self._search.game.m:
+            x, objective, near = best.last.x, best.last.objective, best.last.reply
+            noticed = _PROGRESS * max(highest - objective, 0) + FINE
+            if not starts and (failures >= _PATIENCE or objective - bound <= noticed):
+                break
+            start, failures = start + 1, failures + 1
+            weight = _LIGHT[start % len(_LIGHT)]
+            if run := descents.begin(kicks(x), near, best.function.leader, weight, _KICK_RADIUS):
+                run = descents.follow(run, ROUGH, start, objective - noticed)
+            if run and run.last.objective < objective:
+                best, failures = run, failures * (run.last.objective > objective - noticed)
+                self._offer_early(best.last.reply.exact)
+        return best, start
+
+    def _finish(self, run: Run, start: int) -> None:
+        """Started from the relaxed reply, the equilibrium breaks ties for the leader."""
+        run = self._descents.follow(run, FINE, start)
+        for mix in (run.last.reply.relaxed, run.last.reply.exact):
+            self._search.incumbents.offer(self._descents.settle(mix), run.converged)
+
+    def _offer_early(self, mix: Mix) -> None:
+        """For a time limit to load. Where a bound on a sum may yet bind, another plan may have to
+        take the game, and it is called only if this one offers nothing."""
+        if not len(self._solver.blocks.elimination.limited):
+            self._search.incumbents.offer(self._descents.settle(mix), False)
+
+    def _lower_bound(self, run: Run) -> float:
+        """The objective's least over all replies, where it does not depend on the decision."""
+        objective, m = self._scales.leader.objective, self._search.game.m
+        if (objective.pattern.indices < m).any():
+            return -np.inf
+        best = self._solver.solve(run.last.x, run.last.reply.relaxed, Plain(objective), FINE)
+        return -np.inf if best is None else best.value
+
+
+class Kicks:
+    """Perturbations of a decision, of four kinds in turn."""
+
+    def __init__(self, search: Search, steps: Array) -> None:
+        self._feasible_set, self._steps = search.feasible_set, steps
+        self._random, self._count = np.random.default_rng(search.settings.seed), 0
+        self._rest = search.feasible_set.box.clip(np.zeros(len(steps)))
+
+    def __call__(self, x: Array) -> Array:
+        random, away, kind = self._random, x - self._rest, self._count % 4
+        self._count += 1
+        picked = random.random(len(x)) < 0.25
+        picked[random.integers(len(x))] = True
+        if kind == 0:
+            away = away * random.uniform(0.2, 0.8)
+        elif kind == 1:
+            away = np.where(picked, 0.0, away)
+        elif kind == 2:
+            away = away * np.exp(0.5 * random.standard_normal(len(x)))
+        else:
+            away = away + picked * self._steps * random.standard_normal(len(x))
+        return self._feasible_set.project(self._rest + away, self._steps**-2)
