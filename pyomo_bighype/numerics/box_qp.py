@@ -7,7 +7,6 @@ known. One or two factorisations then serve, where an interior-point method need
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.lapack import dposv
 
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows

@@ -60,7 +60,7 @@ class Plain(NamedTuple):
 
 
 def curvature_of(functions: Functions, u: Array, weights: Array) -> Curvature:
-    """An infinite curvature, as of v ** 1.5 at zero, counts as none: a line search finds the step."""
+    """An infinite curvature, as of v ** 1.5 at zero, counts as none; the line search copes."""
     values, rows, columns = functions.hessian(u, weights)
     return Curvature(
         np.where(np.isfinite(values), values, 0.0), rows, columns, np.zeros((0, len(u)))

@@ -33,7 +33,8 @@ def common_potential(game: Game) -> tuple[Functions, Array] | None:
         count += len(first)
     if not count:
         return None
-    table = from_entries(*map(np.concatenate, (weights, kinds, owners)), (count, game.N))
+    values, rows, columns = map(np.concatenate, (weights, kinds, owners))
+    table = from_entries(values, rows, columns, (count, game.N))
     table.eliminate_zeros()
     if not np.diff(table.indptr).all():
         return None

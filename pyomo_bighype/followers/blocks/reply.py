@@ -21,6 +21,10 @@ class BlockReply(NamedTuple):
         gradient = self.solver.blocks.objective.gradient(self.mix.u, np.ones(1))
         return self.solver.adjoint(self.mix, gradient)
 
+    def sensitivity(self) -> Array:
+        """dy/dx, likewise."""
+        return self.solver.sensitivity(self.mix)
+
 
 def equilibrium_of_blocks(game: Game, x: Array, timer: Timer) -> BlockReply | None:
     """The equilibrium of a scaled game at x, for the caller to check.

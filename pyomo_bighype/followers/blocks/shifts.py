@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pyomo_bighype.followers.blocks.costs import Curvature
 from pyomo_bighype.followers.blocks.pool import Pool
 from pyomo_bighype.followers.blocks.sums import equal_pairs
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, expand
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, expand, from_entries
 from pyomo_bighype.numerics.box_qp import DenseHessian, FactoredHessian, Hessian
 
 _ROUNDING = 1e-14  # relative, of the difference of two columns' costs or marks
@@ -88,12 +88,21 @@ class Shifts:
         change[self._columns] = moved
         return change
 
+    def rates(self) -> Sparse:
+        """The derivative of `change` in a positive step."""
+        rates, shape = (
+            self._up / self.box.upper[self._label],
+            (len(self._weights), len(self.slopes)),
+        )
+        places = np.r_[self._columns, self._bases], np.tile(self._label, 2)
+        return from_entries(np.r_[rates, -rates], *places, shape)
+
     def hessian(self, curvature: Curvature, m: int) -> Hessian:
         """Z D Z', for the directions Z and the Hessian D in the sums."""
         right, inner = self.directions, curvature.in_sums(m)
-        if isinstance(inner, Sparse):
+        if not isinstance(inner, np.ndarray):
             left = right @ inner
-        elif isinstance(right, Sparse):
+        elif not isinstance(right, np.ndarray):
             left = Sparse(
                 (right.data * inner[right.indices], right.indices, right.indptr), right.shape
             )

@@ -4,18 +4,18 @@ Newton's method finds the best mix of the columns in a pool. Each block is then 
 cheapest vertex at the gradient there, and the pool takes those that are cheaper than its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.followers.blocks.costs import Cost, Plain
+from pyomo_bighype.followers.blocks.costs import Cost, Curvature, Plain
 from pyomo_bighype.followers.blocks.pool import Pool
 from pyomo_bighype.followers.blocks.shifts import Prices, Shifts, without_dust
 from pyomo_bighype.followers.blocks.structure import Blocks
 from pyomo_bighype.followers.blocks.vertices import Vertices
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.numerics.arrays import Array, Sparse, largest
+from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.box_qp import minimise_in_box
 from pyomo_bighype.numerics.timer import Timer
 
@@ -150,36 +150,44 @@ class BlockSolver:
             length *= min(max(slope / (slope - ahead), 0.1), 0.7) if ahead > 0 else 0.3
         return None, damping
 
-    def response(self, mix: Mix, pushes: Array) -> Array:
-        """Z' (Z D Z')^-1 Z pushes: how far the sums fall as the cost's gradient in them rises.
-
-        Z spans the shifts between the columns in use, and D is the cost's Hessian in the sums.
-        """
-        m, curvature = self.game.m, mix.cost.second(mix.u)
-        with self.timer("linear algebra"):
-            prices = Prices.of(mix.pool, mix.weights, mix.gradient[m:], self.vertices.commodities)
-            used = prices.movable[mix.weights[prices.movable] > 0]
-            if not len(used):
-                return np.zeros(pushes.shape)
-            shifts = Shifts(mix.pool, mix.weights, prices, used)
-            hessian, Z = shifts.hessian(curvature, m), shifts.directions
-            flat = EXACT * shifts.sizes / (shifts.box.upper - shifts.box.lower)
-            damping = _LEAST_DAMPING * np.abs(hessian.diagonal) + flat
-            right = Z @ pushes
-            right = right.toarray() if sp.issparse(right) else right
-            return Z.T @ hessian.solve(np.arange(len(damping)), damping, right)
-
     def adjoint(self, mix: Mix, gradient: Array) -> Array:
         """The derivative in x, along the minimisers, of a function with this gradient in u."""
-        m = self.game.m
-        mixed: Sparse = mix.cost.second(mix.u).in_leader(m)[:, m:]
-        return gradient[:m] - mixed @ self.response(mix, gradient[m:])
+        m, curvature = self.game.m, mix.cost.second(mix.u)
+        shifts, steps = self._response(mix, curvature, gradient[m:])
+        return gradient[:m] + curvature.in_leader(m)[:, m:] @ (shifts.directions.T @ steps)
 
     def value_hessian(self, mix: Mix) -> Array:
-        """The Hessian in x of the cost's least value, while the columns in use stay so."""
-        m, rows = self.game.m, mix.cost.second(mix.u).in_leader(self.game.m)
-        mixed = rows[:, m:]
-        return rows[:, :m].toarray() - mixed @ self.response(mix, mixed.T)
+        """The Hessian in x of the cost's least value."""
+        m, curvature = self.game.m, mix.cost.second(mix.u)
+        mixed = (rows := curvature.in_leader(m))[:, m:]
+        shifts, steps = self._response(mix, curvature, mixed.T)
+        return rows[:, :m].toarray() + (mixed @ shifts.directions.T) @ steps
+
+    def sensitivity(self, mix: Mix) -> Array:
+        """dy/dx. Of the many with the same change in the sums, it moves columns in proportion."""
+        m, curvature = self.game.m, mix.cost.second(mix.u)
+        shifts, steps = self._response(mix, curvature, curvature.in_leader(m)[:, m:].T)
+        return self.blocks.elimination.basis @ (mix.pool.columns.T @ shifts.rates()) @ steps
+
+    def _response(self, mix: Mix, curvature: Curvature, pushes: Any) -> tuple[Shifts, Array]:
+        """The shifts Z between the columns in use, and -(Z D Z')^-1 Z pushes.
+
+        That is how they move as the cost's gradient in the sums rises by `pushes`, while the same
+        columns stay in use. D is the cost's Hessian in the sums.
+        """
+        m, count = self.game.m, self.vertices.commodities
+        with self.timer("linear algebra"):
+            prices = Prices.of(mix.pool, mix.weights, mix.gradient[m:], count)
+            used = prices.movable[mix.weights[prices.movable] > 0]
+            shifts = Shifts(mix.pool, mix.weights, prices, used)
+            right = shifts.directions @ pushes
+            right = right if isinstance(right, np.ndarray) else right.toarray()
+            if not right.size:
+                return shifts, right
+            hessian = shifts.hessian(curvature, m)
+            flat = EXACT * shifts.sizes / (shifts.box.upper - shifts.box.lower)
+            damping = _LEAST_DAMPING * np.abs(hessian.diagonal) + flat
+            return shifts, -hessian.solve(np.arange(len(damping)), damping, right)
 
     def point(self, mix: Mix) -> Point:
         """A minimiser of the potential as a point of the game, with its multipliers."""

@@ -77,7 +77,7 @@ class Replies(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """G for w = weight * unit. It is also the cost P + w L, which the relaxed followers minimise."""
+    """G for w = weight * unit. It is also the cost P + w L that relaxed followers minimise."""
 
     solver: BlockSolver
     leader: LeaderCost

@@ -1,7 +1,5 @@
 """An iterated local search of the leader, where the followers are blocks joined by a few sums."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pyomo_bighype.followers.blocks.costs import Plain

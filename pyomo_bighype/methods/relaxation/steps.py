@@ -54,7 +54,7 @@ class NewtonSteps:
             x = feasible_set.box.clip(current.x + length * direction)
             trial = function.at(feasible_set.project(x, self._steps**-2), current.reply)
             gain = -np.inf if trial is None else current.value - trial.value
-            if gain >= -_SUFFICIENT * length * slope:
+            if trial is not None and gain >= -_SUFFICIENT * length * slope:
                 if length < 1:
                     self.radius = max(1.5 * length * reach, self.radius / 8)
                 elif gain > -_GOOD * slope:
