@@ -1,0 +1,1 @@
+"""The replies of followers that are linear programs: vertices, found without a barrier."""

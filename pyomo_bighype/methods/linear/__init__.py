@@ -1,0 +1,1 @@
+"""The leader's search against followers that are linear programs."""

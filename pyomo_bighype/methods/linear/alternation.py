@@ -1,0 +1,115 @@
+"""Descent by two linear programs in turn: the best quantities, then the best prices.
+
+Complementarity is a penalty, slack times multiplier, that is linear in each program and grows until
+it vanishes (Kleinert and Schmidt, 2021). Where curvature joins the two programs into one, each step
+is one of Frank and Wolfe's on that one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.methods.linear.kkt import Kkt
+from pyomo_bighype.methods.linear.programs import Programs
+from pyomo_bighype.numerics.arrays import Array, Box, largest
+
+# Penalties are in multiples of `Kkt.unit_penalty`.
+FIRM = 300.0  # few steps trade optimality for profit at this penalty
+_HIGHEST = 1e6  # the objective is lost in rounding beyond this
+_GROWTH = 3.0
+_MOST_STEPS = 60
+_PULL = 1e3  # times the largest cost
+_STALL = 1e-6  # a smaller relative gain ends a descent
+
+
+class Pull(NamedTuple):
+    """The first steps take these decisions as near to their targets as the rows allow."""
+
+    decisions: Array
+    targets: Array
+
+
+class Alternation:
+    def __init__(self, kkt: Kkt, programs: Programs) -> None:
+        self._kkt, self._programs = kkt, programs
+        self._slack_gradients = -kkt.pair_rows.T.tocsr()
+        self._cost_scale = float(kkt.unit_penalty.mean()) if kkt.game.p else 1.0
+
+    def descend(
+        self, z: Array, penalty: Array, turn: int, pull: Pull | None = None
+    ) -> Array | None:
+        """A complementary point, from any z in the polyhedron. Program `turn` goes first."""
+        kkt, count = self._kkt, len(self._programs)
+        last, cap = np.inf, FIRM
+        if pull is not None:
+            z, turn = self.pulled(z, penalty, pull)
+        for step in range(_MOST_STEPS):
+            moved = self._step(z, turn + step, penalty)
+            if moved is not None and kkt.is_complementary(z := moved):
+                value = kkt.objective(z)
+                if value > last - _STALL * abs(value):
+                    return z
+                last = value
+            elif moved is None or (step + 1) % count == 0:
+                if (cap := cap * _GROWTH ** (penalty.min(initial=cap) >= cap)) > _HIGHEST:
+                    break
+                penalty, last = np.minimum(penalty * _GROWTH, cap), np.inf
+        return self.restored(z)
+
+    def pulled(self, z: Array, penalty: Array, pull: Pull) -> tuple[Array, int]:
+        """z after a step of each program that holds a pulled decision, and whose turn is next."""
+        kkt, at, turn = self._kkt, pull.decisions, 0
+        bounds = Box(kkt.bounds.lower.copy(), kkt.bounds.upper.copy())
+        bounds.lower[at] = np.minimum(z[at], pull.targets)
+        bounds.upper[at] = np.maximum(z[at], pull.targets)
+        for k in self._programs.holding(at):
+            for share in (1.0, 0.0):  # the objective may be unbounded, but the penalty is not
+                cost = self._gradient(z, penalty, share)
+                cost[at] += _PULL * max(largest(cost), 1.0) * np.sign(z[at] - pull.targets)
+                if (moved := self._programs.minimise(k, z, cost, bounds)) is not None:
+                    z, turn = moved, k + 1
+                    break
+        return z, turn
+
+    def restored(self, z: Array, bounds: Box | None = None) -> Array | None:
+        """A complementary point, by steps that lower the penalty with no regard for the leader."""
+        kkt, penalty = self._kkt, np.ones(self._kkt.game.p)
+        gaps = [np.inf] * (2 * len(self._programs))
+        for turn in range(_MOST_STEPS):
+            if kkt.is_complementary(z):
+                return z
+            gaps.append(float(kkt.unit_penalty @ kkt.products(z)))
+            if gaps[-1] > gaps.pop(0) * (1 - _STALL):
+                break
+            z = z if (moved := self._step(z, turn, penalty, 0.0, bounds)) is None else moved
+        return None
+
+    def _gradient(self, z: Array, penalty: Array, share: float) -> Array:
+        """That of the penalty, plus the given share of the objective."""
+        kkt, weights = self._kkt, penalty * self._kkt.unit_penalty
+        gradient = share * kkt.slope(z) + self._slack_gradients @ (weights * z[kkt.prices])
+        gradient[kkt.prices] += weights * kkt.slacks(z)
+        return gradient / self._cost_scale
+
+    def _step(
+        self, z: Array, turn: int, penalty: Array, share: float = 1.0, bounds: Box | None = None
+    ) -> Array | None:
+        kkt, gradient = self._kkt, self._gradient(z, penalty, share)
+        moved = self._programs.minimise(turn, z, gradient, bounds)
+        if kkt.is_bilinear:
+            return moved
+        if moved is None:  # curvature may bound what the tangent does not
+            moved = self._programs.minimise(turn, z, gradient, kkt.around(z, 1 + largest(z)))
+        if moved is None:
+            return None
+        step, weights = moved - z, penalty * kkt.unit_penalty
+        curvature = share * step @ (kkt.hessian @ step)
+        curvature -= 2 * (weights * step[kkt.prices]) @ (kkt.pair_rows @ step)
+        slope = self._cost_scale * gradient @ step
+        if curvature <= max(-slope, 0.0):
+            return moved
+        between = z + max(-slope, 0.0) / curvature * step
+        if kkt.is_complementary(between):
+            return between
+        # Only whole steps reach complementarity, so one is taken wherever it does or gains.
+        return moved if slope + curvature / 2 <= 0 or kkt.is_complementary(moved) else between
