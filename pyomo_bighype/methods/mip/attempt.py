@@ -13,8 +13,8 @@ from pyomo_bighype.methods.mip.duality import simplest_objective
 from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.mip.forms import add_big_m, add_sos1
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.limits import LARGE, Limits, proven_limits, widened
-from pyomo_bighype.methods.mip.program import Program
+from pyomo_bighype.methods.mip.limits import Limits, proven_limits, widened
+from pyomo_bighype.methods.mip.program import LARGE, Program
 from pyomo_bighype.methods.mip.search import SECOND_OPINION, Search
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import inside

@@ -16,6 +16,7 @@ from pyomo_bighype.methods.mip.engine import (
     Run,
     Status,
     Unavailable,
+    option_value,
 )
 from pyomo_bighype.methods.mip.program import Terms
 
@@ -38,21 +39,34 @@ _STATUSES = {
     11: Status.INTERRUPTED,
     **dict.fromkeys((6, 7, 8, 10, 15, 16, 17), Status.OTHER_LIMIT),
 }
-_TOO_LARGE = 10010
+_OUT_OF_MEMORY, _TOO_LARGE = 10001, 10010
+_LICENCE = "get a full licence, or use solver='scip' (pip install pyscipopt)"
 
 
 class Gurobi(Engine):
     title, package = "Gurobi", "gurobipy"
+    objective_values = ("cutoff", "bestobjstop", "bestbdstop")
+    objective_differences = ("mipgapabs", "poolgapabs")
     _environment: Any = None
     _model: Any = None
 
+    def run(self, request: Request, seconds: float, speaks: bool) -> Run:
+        self._gp: Any = import_module("gurobipy")
+        try:
+            return super().run(request, seconds, speaks)
+        except self._gp.GurobiError as error:
+            if error.errno != _OUT_OF_MEMORY:
+                raise Unavailable(f"Gurobi stopped with an error ({error})") from error
+            if option_value(request.options, "MemLimit") is None:
+                raise Unavailable("Gurobi ran out of memory", "set its NodefileStart") from error
+            return Run(Status.OTHER_LIMIT, [], None, -math.inf, request.gap, 0)
+
     def load(self, request: Request, log: Path | None) -> None:
-        gp: Any = import_module("gurobipy")
-        self._gp, program = gp, request.program
+        gp, program = self._gp, request.program
         try:
             self._environment = gp.Env(params={"OutputFlag": 0})
         except gp.GurobiError as error:
-            raise Unavailable(f"Gurobi has no valid licence ({error})") from error
+            raise Unavailable(f"Gurobi has no valid licence ({error})", _LICENCE) from error
         self._model = model = gp.Model(env=self._environment)
         self._set_options(request, log)
         # The licence counts fixed columns too.
@@ -73,9 +87,8 @@ class Gurobi(Engine):
                     add(body, sense, side)
         for j, (name, argument, exponent) in program.functions.items():
             u = z[argument]
-            model.addGenConstrNL(
-                z[j], u**exponent if name == "pow" else getattr(gp.nlfunc, name)(u)
-            )
+            value = u**exponent if name == "pow" else getattr(gp.nlfunc, name)(u)
+            model.addConstr(z[j] == value)
         for pair in program.exclusive.values():
             members = [model.addVar(z[j], z[j]) if j in self._fixed else z[j] for j in pair]
             model.addSOS(1, members, [1, 2])
@@ -99,6 +112,8 @@ class Gurobi(Engine):
             try:
                 self._model.setParam(name, value)
             except (self._gp.GurobiError, TypeError, ValueError) as error:
+                if getattr(error, "errno", None) == _OUT_OF_MEMORY:
+                    raise
                 raise OptionError(f"Gurobi's '{name}' cannot be {value!r}: {error}") from error
 
     def _expression(self, terms: Terms) -> Any:
@@ -125,10 +140,11 @@ class Gurobi(Engine):
             model.optimize()
         except self._gp.GurobiError as error:
             if error.errno != _TOO_LARGE:
-                raise Unavailable(f"Gurobi stopped with an error ({error})") from error
+                raise
             raise Unavailable(
                 f"Gurobi's licence is too small for {model.NumVars} variables and "
-                f"{model.NumConstrs + model.NumQConstrs} constraints"
+                f"{model.NumConstrs + model.NumQConstrs} constraints",
+                _LICENCE,
             ) from error
 
     def interrupt(self) -> None:
@@ -151,7 +167,11 @@ class Gurobi(Engine):
         if status is Status.OPTIMAL and not model.IsMIP and not math.isfinite(bound):
             bound = objective
         nodes = int(getattr(model, "NodeCount", 0))
-        return Run(status, solutions, objective, bound, model.Params.MIPGap, nodes)
+        if (cutoff := model.Params.Cutoff) < self._gp.GRB.INFINITY:  # it hides every worse point
+            bound = min(bound, cutoff / OBJECTIVE_WEIGHT)
+            status = Status.OTHER_LIMIT if status is Status.INFEASIBLE else status
+        absolute_gap = model.Params.MIPGapAbs / OBJECTIVE_WEIGHT
+        return Run(status, solutions, objective, bound, model.Params.MIPGap, nodes, absolute_gap)
 
     def close(self) -> None:
         for resource in (self._model, self._environment):

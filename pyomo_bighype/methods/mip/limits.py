@@ -14,11 +14,11 @@ from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.methods.mip.bases import basic_bounds
 from pyomo_bighype.methods.mip.intervals import Box, Empty
 from pyomo_bighype.methods.mip.kkt import Kkt
+from pyomo_bighype.methods.mip.program import LARGE
 from pyomo_bighype.numerics.arrays import Array, from_entries, inside
 from pyomo_bighype.numerics.timer import Timer
 
 _LINEAR_PROGRAMS, _LINEAR_PROGRAM_ENTRIES = 200, 100_000  # at most, and their entries together
-LARGE = 1e5  # in a scaled game, a bound or an M beyond this upsets a solver's tolerances
 
 
 class Limits(NamedTuple):

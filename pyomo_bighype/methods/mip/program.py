@@ -1,12 +1,15 @@
 """A single-level problem in plain numbers, which Pyomo, Gurobi and SCIP each get a copy of."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, from_entries
+
+LARGE = 1e5  # in a scaled game, a bound or an M beyond this upsets a solver's tolerances
 
 # A polynomial of degree two at most: () holds its constant, (i,) a slope and (i, j) a product.
 Terms = dict[tuple[int, ...], float]
@@ -90,6 +93,11 @@ class Program:
         return {j: f for j, f in found if isinstance(f, Function) and not f.is_quadratic}
 
     @property
+    def is_linear(self) -> bool:
+        parts = (self.objective, *(row.terms for row in self.rows))
+        return not self.functions and all(len(key) < 2 for terms in parts for key in terms)
+
+    @property
     def open_pairs(self) -> list[int]:
         """The rows of A whose multiplier may be positive."""
         return [k for k in range(len(self.slacks)) if self.upper[self.multipliers[k]] > 0]
@@ -110,6 +118,20 @@ class Program:
             lead = values[self.multipliers[k]] - value_of(self.slacks[k], values)
             values[column] = lead if math.isnan(lead) else float(lead > 0)
         return np.array(values)
+
+
+def linear_rows(rows: Sequence[Row], width: int) -> tuple[Sparse, Box]:
+    """The rows' slopes as a matrix, and their sides less their constants. Products are left out."""
+    entries = [
+        (a, k, key[0])
+        for k, row in enumerate(rows)
+        for key, a in row.terms.items()
+        if len(key) == 1
+    ]
+    values, places, columns = np.reshape(entries, (-1, 3)).T
+    ends = np.reshape([(row.lower, row.upper, row.terms.get((), 0.0)) for row in rows], (-1, 3)).T
+    sides = Box(ends[0] - ends[2], ends[1] - ends[2])
+    return from_entries(values, places, columns, (len(rows), width)), sides
 
 
 def value_of(terms: Terms, values: list[float]) -> float:

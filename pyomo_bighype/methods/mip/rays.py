@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pyomo_bighype.methods.mip.limits import LARGE
-from pyomo_bighype.methods.mip.program import Program, Terms
+from pyomo_bighype.methods.mip.program import LARGE, Program, Terms
 from pyomo_bighype.numerics.arrays import Array, from_entries
 
 _BOX = 1e3  # in a scaled game

@@ -45,6 +45,8 @@ _STATUSES = {
 
 class Scip(Engine):
     title, package = "SCIP", "pyscipopt"
+    objective_values = ("limits/primal", "limits/dual", "limits/objectivestop")
+    objective_differences = ("limits/absgap",)
     _model: Any = None
     _columns: Any = None
 
@@ -128,6 +130,7 @@ class Scip(Engine):
             -math.inf if model.isInfinity(-bound) else bound / OBJECTIVE_WEIGHT,
             model.getParam("limits/gap"),
             model.getNTotalNodes(),
+            model.getParam("limits/absgap") / OBJECTIVE_WEIGHT,
         )
 
     def close(self) -> None:

@@ -12,8 +12,7 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.mip.cleaning import Cleaner
 from pyomo_bighype.methods.mip.engine import Engine, Request, Run, Status, Unavailable
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.limits import LARGE
-from pyomo_bighype.methods.mip.program import Program, value_of
+from pyomo_bighype.methods.mip.program import LARGE, Program, value_of
 from pyomo_bighype.methods.mip.rays import (
     boxed,
     has_ray,
