@@ -12,8 +12,9 @@ from pyomo_bighype.methods.mip.constants import (
     BIG_M_HELP,
     big_m_option,
     choose_constants,
-    unproven_warning,
+    given_constants,
 )
+from pyomo_bighype.methods.mip.explanations import unproven_sentence
 from pyomo_bighype.methods.mip.forms import add_big_m
 from pyomo_bighype.reformulation.transformation import Draft, Entry, KktTransformation, entries_of
 
@@ -23,12 +24,14 @@ logger = logging.getLogger("pyomo.bighype")
 class BigM(KktTransformation):
     """The followers' KKT conditions, with a binary for each row that may be active."""
 
+    needs_limits = True
     CONFIG = ConfigDict()
     CONFIG.declare("bigM", ConfigValue(domain=big_m_option, description=BIG_M_HELP))
 
     def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
         problem, program = draft.problem, draft.program
-        constants = choose_constants(problem, draft.scaled, draft.limits, config.bigM)
+        given = given_constants(problem, config.bigM)
+        constants = choose_constants(draft.scaled, draft.limits, given.M)
         for k in program.open_pairs:
             add_big_m(program, k, *constants.M[k].tolist())
             program.upper[program.multipliers[k]] = float(constants.M[k, 1])
@@ -38,9 +41,12 @@ class BigM(KktTransformation):
             entry.binary, entry.M = columns[column], tuple(constants.M[k].tolist())
             entry.is_proven = bool(constants.is_proven[k].all())
         if len(rows := np.flatnonzero(~constants.is_proven.all(axis=1))):
-            logger.warning(
-                "%s Bound the variables, or use 'bighype.sos1'.", unproven_warning(problem, rows)
-            )
+            sentence = unproven_sentence(problem.game.names, rows)
+            if constants.is_given[rows].any():
+                sentence += f" It comes from {given.source}."
+            logger.warning("%s Bound the variables, or use 'bighype.sos1'.", sentence)
+        for note in given.notes:
+            logger.info(note)
 
     def get_M_value(self, component: Any, side: str | None = None) -> tuple[float, float] | None:
         """A row's (slack's M, multiplier's M), or None if it is proven to need no multiplier."""

@@ -11,6 +11,7 @@ from pyomo_bighype.reformulation.transformation import Draft, KktTransformation
 class Scholtes(KktTransformation):
     """The followers' KKT conditions, with slack * multiplier <= `kkt.relaxation`."""
 
+    is_exact = False
     CONFIG = ConfigDict()
     CONFIG.declare(
         "relaxation",

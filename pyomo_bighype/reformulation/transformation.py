@@ -1,4 +1,4 @@
-"""What the three transformations share: all but the form of complementarity."""
+"""What the transformations share: all but the form of complementarity."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.methods.mip.constants import source_of
+from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import Limits, proven_limits
 from pyomo_bighype.methods.mip.program import Program
@@ -36,9 +37,10 @@ class Entry:
 
 
 class Draft(NamedTuple):
-    """`program` is in the user's units, and `limits` are those of the scaled game."""
+    """`kkt` and `program` are in the user's units, and `limits` are those of the scaled game."""
 
     problem: Problem
+    kkt: Kkt
     program: Program
     scaled: Scaled
     limits: Limits
@@ -48,6 +50,8 @@ class KktTransformation(Transformation):
     """Adds a block `kkt` with the single-level problem, and deactivates what it replaces."""
 
     CONFIG = ConfigDict()
+    needs_limits = False  # whether linear programs should seek the bounds that intervals miss
+    is_exact = True  # whether complementarity holds exactly, as the duality identities need
 
     def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
         """Fill the block, through `write`."""
@@ -58,11 +62,15 @@ class KktTransformation(Transformation):
         problem, timer, block = read_model(model), Timer(), Block(concrete=True)
         with np.errstate(all="ignore"), reading:
             scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
-            limits = proven_limits(Kkt(scaled.game, scaled.x_scale), timer)
-            program = Kkt(problem.game).program
+            kkt = Kkt(scaled.game, scaled.x_scale)
+            limits = proven_limits(kkt, kkt.program, timer, work=0)
+            if self.needs_limits and limits.has_wide_pairs:
+                limits = proven_limits(kkt, kkt.program, timer)
+            kkt = Kkt(problem.game)
+            program = linearised(kkt, timer) if self.is_exact else kkt.program
             for k in np.flatnonzero(limits.multiplier == 0).tolist():
                 program.upper[program.multipliers[k]] = 0.0
-            self.reformulate(Draft(problem, program, scaled, limits), block, config)
+            self.reformulate(Draft(problem, kkt, program, scaled, limits), block, config)
         # Nothing below can fail, so a refusal leaves the model as it was.
         for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):
             replaced.deactivate()

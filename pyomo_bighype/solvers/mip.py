@@ -11,24 +11,21 @@ from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
-from pyomo_bighype.followers.convexity import require_convex
-from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.templates import Template
-from pyomo_bighype.methods.mip.attempt import Attempt
-from pyomo_bighype.methods.mip.constants import (
-    BIG_M_HELP,
-    big_m_option,
-)
+from pyomo_bighype.methods.mip.constants import BIG_M_HELP, big_m_option
 from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.mip.gurobi import Gurobi
+from pyomo_bighype.methods.mip.highs import Highs
 from pyomo_bighype.methods.mip.scip import Scip
-from pyomo_bighype.methods.termination import Termination
+from pyomo_bighype.methods.mip.solve import solve_by_mip, stopped_early
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
+from pyomo_bighype.process import one_blas_thread
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.protocol import Solver
 
-_ENGINES: dict[str, type[Engine]] = {"gurobi": Gurobi, "scip": Scip}
+_ENGINES: dict[str, type[Engine]] = {"gurobi": Gurobi, "highs": Highs, "scip": Scip}
+_FIELDS = ("solver", "form", "proven", "gap", "stationarity")  # of `results.extra_info`
 _NOT_EXPRESSIBLE = ("asin", "acos", "atan")
 
 
@@ -42,23 +39,26 @@ def mip_options() -> Any:
     config = SolverConfig()
     for name, default, domain, description in (
         ("solver", "auto", In(("auto", *_ENGINES)),
-         "Which solver runs. By default Gurobi, or SCIP where Gurobi is missing or its licence "
-         "is too small."),
+         "Which solver runs. By default it is Gurobi where that is installed and its licence "
+         "fits. Otherwise it is HiGHS for a linear MIP, and SCIP for any other."),
         ("form", "auto", In(("auto", "bigm", "sos1")),
-         "How complementarity is stated. By default a row gets a binary where its M is given, or "
-         "proven and moderate, and an SOS1 set otherwise."),
+         "How complementarity is stated. By default an inequality gets a binary if you have given "
+         "its M, or if a small enough M is proven. Every other inequality gets an SOS1 set."),
         ("mip_gap", 1e-5, _gap, "The relative gap between objective and bound at which to stop."),
         ("bigM", None, big_m_option, BIG_M_HELP),
         ("warmstart", False, Bool,
          "Whether the model's values, completed to an equilibrium with its multipliers and "
          "binaries, are the solver's start."),
+        ("descent", True, Bool,
+         'Whether the search of `"bighype"` runs first. Its point is the first incumbent, and '
+         "tightens every M. Turn it off to measure the MIP alone."),
     ):  # fmt: skip
         config.declare(name, ConfigValue(default=default, domain=domain, description=description))
     return config
 
 
 class MipSolver(Solver):
-    """The followers' KKT conditions as a mixed-integer program, for Gurobi or SCIP."""
+    """The followers' KKT conditions as a mixed-integer program, for Gurobi, HiGHS or SCIP."""
 
     CONFIG = mip_options()
     forwards_solver_options = True
@@ -68,48 +68,36 @@ class MipSolver(Solver):
 
     def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         if not (engines := _installed(config.solver)):
-            wanted = (
-                _ENGINES[config.solver].title if config.solver in _ENGINES else "Gurobi or SCIP"
-            )
             raise BilevelError(
-                f"Solver '{self.name}' needs {wanted}: run pip install 'pyomo-bighype[mip]'."
+                f"Solver '{self.name}' needs {_ENGINES[config.solver].title}: run "
+                "pip install 'pyomo-bighype[mip]'."
             )
         if config.form == "sos1" and config.bigM is not None:
             raise OptionError("Option 'bigM' has no use with form='sos1'. Leave one of them out.")
-        info: dict[str, Any] = dict.fromkeys(("solver", "form", "proven", "gap")) | {"notes": []}
-        with np.errstate(all="ignore"):
+        info: dict[str, Any] = dict.fromkeys(_FIELDS) | {"notes": []}
+        with np.errstate(all="ignore"), one_blas_thread:
             try:
                 with timer("extraction"):
                     problem = read_model(model, poll=timer.poll)
-                _require_expressible(problem.game)
-                with timer("set-up"):
-                    scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
-                attempt = Attempt(problem, scaled, engines, config, timer).run().audited()
             except (OutOfTime, KeyboardInterrupt) as stop:
-                is_late = isinstance(stop, OutOfTime)
-                cause = "The time limit was reached" if is_late else "The solve was interrupted"
-                termination = Termination.TIME_LIMIT if is_late else Termination.INTERRUPTED
-                return Answer(termination, f"{cause} while the MIP was being built.", info=info)
-            scaled, search = attempt.scaled, attempt.search
-            if search.best is not None and problem.game.kind == "general":
-                require_convex(scaled.game, search.best.x, Timer(), search.best.y)
-        info |= {"solver": search.solver, "form": attempt.form, "notes": search.notes}
-        info["proven"] = attempt.caveat is None
-        message = " ".join([attempt.message, *search.notes])
-        answer = Answer(attempt.termination, message, problem, attempt.point, info=info)
-        unit, bound = problem.sense * scaled.objective_scale, min(search.bound, search.value)
-        if search.best is not None:
-            answer.objective = unit * search.value
-        if math.isfinite(bound):
-            answer.bound = unit * bound
-            if search.best is not None:
-                info["gap"] = search.gap
-        return answer
+                termination, reason, _ = stopped_early(stop)
+                return Answer(termination, f"{reason} No point was verified yet.", info=info)
+            _require_expressible(problem.game)
+            outcome = solve_by_mip(problem, engines, config, timer)
+        return Answer(
+            outcome.termination,
+            outcome.message,
+            problem,
+            outcome.point,
+            None if outcome.point is None else problem.sense * outcome.value,
+            problem.sense * outcome.bound if math.isfinite(outcome.bound) else None,
+            info | outcome.info,
+        )
 
 
 def _installed(solver: str) -> list[type[Engine]]:
     wanted = [engine for name, engine in _ENGINES.items() if solver in ("auto", name)]
-    return [engine for engine in wanted if find_spec(engine.package) is not None]
+    return [engine for engine in wanted if engine is Highs or find_spec(engine.package)]
 
 
 def _require_expressible(game: Game) -> None:

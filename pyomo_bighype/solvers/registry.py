@@ -3,6 +3,7 @@
 from pyomo.core import TransformationFactory
 
 from pyomo_bighype.reformulation.bigm import BigM
+from pyomo_bighype.reformulation.duality import Duality
 from pyomo_bighype.reformulation.scholtes import Scholtes
 from pyomo_bighype.reformulation.sos1 import Sos1
 from pyomo_bighype.solvers.hypergradient import HypergradientSolver
@@ -10,7 +11,8 @@ from pyomo_bighype.solvers.legacy import register
 from pyomo_bighype.solvers.mip import MipSolver
 
 register("bighype", HypergradientSolver, "Hypergradient descent for bilevel models")
-register("bighype.mip", MipSolver, "A bilevel model's KKT conditions as a MIP, for Gurobi or SCIP")
+register("bighype.mip", MipSolver, "A bilevel model's KKT conditions as a MIP")
 
-for _name, _form in (("bigm", BigM), ("sos1", Sos1), ("scholtes", Scholtes)):
+_FORMS = {"bigm": BigM, "sos1": Sos1, "scholtes": Scholtes, "duality": Duality}
+for _name, _form in _FORMS.items():
     TransformationFactory.register(f"bighype.{_name}", doc=_form.__doc__)(_form)

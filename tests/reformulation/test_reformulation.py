@@ -1,5 +1,6 @@
 """The transformations, checked by solving their results with Pyomo's own interfaces."""
 
+import itertools
 import logging
 import pickle
 
@@ -9,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from kkt_games import GAMES, allocated, bidding, cournot, one_follower, quartic, steep, values
 from pyomo.common.collections import ComponentMap
+from scipy.optimize import linprog
 
 import pyomo_bighype as bh
 from models.demand_response import build, community
@@ -20,6 +22,7 @@ from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.program import value_of
 
 BIGM = pyo.TransformationFactory("bighype.bigm")
+FORMS = ["bigm", "sos1", "scholtes", "duality"]
 
 
 def solve(model):
@@ -27,7 +30,7 @@ def solve(model):
     pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(model))
 
 
-@pytest.mark.parametrize("form", ["bigm", "sos1", "scholtes"])
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("game", GAMES)
 def test_an_ordinary_solver_finds_the_optimum(game, form):
     m, optimum = game()
@@ -40,7 +43,7 @@ def test_an_ordinary_solver_finds_the_optimum(game, form):
     assert m.goal.active and m.component("kkt") is None
 
 
-@pytest.mark.parametrize("form", ["bigm", "sos1", "scholtes"])
+@pytest.mark.parametrize("form", FORMS)
 def test_the_result_is_quadratic_and_can_be_written_cloned_and_pickled(form, tmp_path):
     m, _ = quartic()
     pyo.TransformationFactory(f"bighype.{form}").apply_to(m)
@@ -180,14 +183,44 @@ def test_lifted_slopes_match_finite_differences(name):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_the_bound_for_networks_holds_for_every_basis(transposed):
+def test_bounds_on_multipliers_hold_at_every_vertex(transposed):
+    """The simplex method gives the basic solutions of R' multipliers = -F, at each corner of F."""
     random = np.random.default_rng(0)
     flows = np.array([[1, 1, 0, 0, 0], [-1, 0, 1, 1, 0], [0, -1, -1, 0, 1], [0, 0, 0, -1, -1]])
     flows = flows.T if transposed else flows
     rows = np.vstack([flows, -np.eye(flows.shape[1])])
     rows = rows * random.lognormal(size=(len(rows), 1)) * random.lognormal(size=rows.shape[1])
     F = np.sort(random.normal(size=(rows.shape[1], 2)))
-    exact, bound = (f(sp.csr_array(rows), F) for f in (bases._by_enumeration, bases._by_network))
-    assert (bound[0] <= exact[0] + 1e-12).all() and (exact[1] <= bound[1] + 1e-12).all()
+    solved = (
+        linprog(random.lognormal(sigma=3, size=len(rows)), A_eq=rows.T, b_eq=-np.array(corner))
+        for corner in itertools.product(*F)
+        for _ in range(4)
+    )
+    vertices = np.array([result.x for result in solved if result.success])
+    assert len(vertices) > 20
+    for argument in (bases._by_enumeration, bases._by_network):
+        assert (vertices <= argument(sp.csr_array(rows), F)[1] + 1e-9).all()
+    # The enumeration is no looser than it need be, for some row at least.
+    assert np.isclose(vertices.max(axis=0), bases._by_enumeration(sp.csr_array(rows), F)[1]).any()
     rows[1, np.flatnonzero(rows[1])[0]] *= 2  # a gain around a cycle makes it no network
     assert bases._by_network(sp.csr_array(rows), F) is None
+
+
+def test_strong_duality_is_one_row_for_each_follower_and_no_binary():
+    m, optimum = cournot()
+    pyo.TransformationFactory("bighype.duality").apply_to(m)
+    assert sorted(m.kkt.duality) == ["f[a]", "f[b]"]
+    assert all(v.is_continuous() for v in m.component_data_objects(pyo.Var))
+    m.x.fix(5.25)
+    solve(m)
+    assert pyo.value(m.goal) == pytest.approx(optimum, abs=5e-3)
+
+
+@pytest.mark.parametrize("form", ["bigm", "duality"])
+def test_highs_solves_a_transformed_price_maker(form):
+    m, optimum = bidding()
+    if form == "duality":  # the product of bid and output is linear once the bid is known
+        m.x.fix(5)
+    pyo.TransformationFactory(f"bighype.{form}").apply_to(m)
+    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(m))
+    assert pyo.value(m.goal) == pytest.approx(optimum)

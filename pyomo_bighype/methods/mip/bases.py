@@ -2,7 +2,9 @@
 
 Where R' multipliers = -F has a solution of the right signs, it has one on linearly independent
 rows (Caratheodory's theorem). Bounds that hold for every such basis keep all pairs (x, y), though
-not all their multipliers, so they are not for rows whose `dual_of` the leader uses.
+not all their multipliers. So the multipliers that the leader uses through `dual_of` count as a part
+of F. One choice of multipliers meets the bounds for all subsets of the other rows at once, because
+a subset of independent rows is independent.
 """
 
 import math
@@ -27,14 +29,14 @@ def groups(R: Sparse) -> list[Array]:
 
 
 def basic_bounds(
-    R: Sparse, wanted: Array, barred: Array, F: Array, poll: Callable[[], None]
+    R: Sparse, wanted: Array, F: Array, poll: Callable[[], None]
 ) -> Iterator[tuple[int, float, float]]:
     """Rows with bounds on their multipliers, given lower and upper bounds on F, shaped (n, 2).
 
-    A group counts if it has a `wanted` row and no `barred` one.
+    A group counts if it has a `wanted` row.
     """
     of_rows, of_variables = groups(R)
-    for number in np.setdiff1d(of_rows[wanted], of_rows[barred]):
+    for number in np.unique(of_rows[wanted]):
         poll()
         rows, columns = np.flatnonzero(of_rows == number), np.flatnonzero(of_variables == number)
         if not len(columns):  # a row on x alone needs no multiplier

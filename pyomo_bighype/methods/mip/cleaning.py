@@ -1,11 +1,9 @@
 """Turns a solver's approximate point into an exact one that passes verification."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from pyomo_bighype.certify.gate import first_violation
 from pyomo_bighype.followers.newton.exact import exact_equilibrium, on_active_set, on_bounds
@@ -15,10 +13,15 @@ from pyomo_bighype.game.mpcc import Branch, Mpcc
 from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.methods.active_set.search import ActiveSetSearch
 from pyomo_bighype.methods.active_set.steps import minimise
-from pyomo_bighype.numerics.arrays import Array, largest
+from pyomo_bighype.methods.mip.start import with_integers_fixed
+from pyomo_bighype.numerics.arrays import Array, Box, largest
+from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
 
-_TOUCHING = 1e-6
+_TOUCHING = 1e-6  # a smaller slack of a point that is given may be an active row's
+_ON_A_BOUND = 1e-11  # a smaller distance is a rounding error
+_EXACT = 1e-10  # a residual that Newton's method would not improve
+_WEIGHT_OF_A_DUAL = 1e-3  # a given dual_of is matched only as far as stationarity allows
 
 
 class Cleaner:
@@ -37,35 +40,35 @@ class Cleaner:
 
     def active(self, point: Point) -> Array:
         """The rows of A whose multiplier is no smaller than their slack."""
-        return point.multipliers[: self.game.p] >= self._slacks(point.x, point.y)
+        return point.multipliers[: self.game.p] >= self.game.slacks(point.x, point.y)
 
     def at_decision(self, point: Point, active: Array) -> Point | None:
         """The exact reply on the active set, with x as it is."""
         game = self.game
         x = np.clip(point.x, game.x_lower, game.x_upper)
         for bound in (game.x_lower, game.x_upper):
-            x = np.where(np.abs(x - bound) < 1e-11, bound, x)
+            x = np.where(np.abs(x - bound) < _ON_A_BOUND, bound, x)
         pulls, rest = np.split(point.multipliers, [game.p])
         point = Point(
             x, on_bounds(game, point.y, active), np.r_[np.maximum(pulls, 0) * active, rest]
         )
-        if not largest(follower_errors(game, point)) <= 1e-10:
+        if not largest(follower_errors(game, point)) <= _EXACT:
             point = on_active_set(self._newton, point, active)
-        return self._verified(point)
+        return self.verified(point)
 
     def on_piece(self, point: Point, active: Array) -> Point | None:
         """The best point nearby on the active set, with x free to move."""
-        mpcc = Mpcc(self._with_integers_fixed(point.x), self._timer)
+        mpcc = Mpcc(with_integers_fixed(self.game, point.x), self._timer)
         trial = minimise(mpcc, mpcc.trial(point), Branch.of(active))
         if trial is None:
             return None
         point = mpcc.point(trial)
-        return self.at_decision(point, active | (trial.slacks < 1e-11))
+        return self.at_decision(point, active | (trial.slacks < _ON_A_BOUND))
 
     def walked(self, point: Point) -> Point | None:
         """The local optimum that a walk over neighbouring active sets ends at."""
-        newton = Newton(self._with_integers_fixed(point.x), self._timer)
-        return self._verified(ActiveSetSearch(newton)(point, self.active(point)))
+        newton = Newton(with_integers_fixed(self.game, point.x), self._timer)
+        return self.verified(ActiveSetSearch(newton)(point, self.active(point)))
 
     def equilibrium(self, x: Array, y: Array, duals: Array) -> Point | None:
         """The equilibrium at x that y is close to, or else any, with its multipliers.
@@ -73,13 +76,13 @@ class Cleaner:
         `y` and `duals` may hold NaN. Among several equilibria, the one given is so kept.
         """
         if np.isfinite(y).all() and (near := self._with_multipliers(x, y, duals)) is not None:
-            found = self.at_decision(near, self._slacks(x, y) <= _TOUCHING)
+            found = self.at_decision(near, self.game.slacks(x, y) <= _TOUCHING)
             if found is not None:
                 return found
         point = exact_equilibrium(self._newton, x)
         # Newton's multipliers need not be basic ones, which the proven bounds rest on.
         basic = point and self._with_multipliers(x, point.y, duals)
-        return (basic and self.at_decision(basic, self.active(basic))) or self._verified(point)
+        return (basic and self.at_decision(basic, self.active(basic))) or self.verified(point)
 
     def _with_multipliers(self, x: Array, y: Array, duals: Array) -> Point | None:
         game = self.game
@@ -91,29 +94,18 @@ class Cleaner:
             return Point(x, y, np.zeros(game.p + game.r))
         count, misses = game.p + game.r, sp.eye_array(len(wanted))
         lower, upper = np.zeros(count + 2 * len(wanted)), np.full(count + 2 * len(wanted), np.inf)
-        lower[game.p : count], upper[: game.p][self._slacks(x, y) > _TOUCHING] = -np.inf, 0.0
-        weights = np.r_[np.ones(game.n), np.full(len(known), 1e-3)]
-        result = linprog(
+        lower[game.p : count], upper[: game.p][self.game.slacks(x, y) > _TOUCHING] = -np.inf, 0.0
+        weights = np.r_[np.ones(game.n), np.full(len(known), _WEIGHT_OF_A_DUAL)]
+        solution = LinearProgram(
             np.r_[np.zeros(count), weights, weights],
-            A_eq=sp.hstack([sp.vstack([game.R.T, game.D[known]]), misses, -misses]),
-            b_eq=wanted,
-            bounds=np.c_[lower, upper],
-            method="highs-ds",
-            options={"time_limit": min(max(self._timer.remaining, 0.01), 1e9)},
-        )
-        return Point(x, y, result.x[:count]) if result.status == 0 else None
+            sp.hstack([sp.vstack([game.R.T, game.D[known]]), misses, -misses]),
+            Box(wanted, wanted),
+            Box(lower, upper),
+            self._timer,
+        ).solve()
+        return Point(x, y, solution.x[:count]) if solution.is_optimal else None
 
-    def _slacks(self, x: Array, y: Array) -> Array:
-        return self.game.rhs(x)[: self.game.p] - self.game.A @ y
-
-    def _with_integers_fixed(self, x: Array) -> Game:
-        game, whole = self.game, self.game.x_integer
-        if not whole.any():
-            return game
-        lower, upper = np.where(whole, x, game.x_lower), np.where(whole, x, game.x_upper)
-        return replace(game, x_lower=lower, x_upper=upper)
-
-    def _verified(self, point: Point | None) -> Point | None:
+    def verified(self, point: Point | None) -> Point | None:
         if point is None:
             return None
         with self._timer("verification"):

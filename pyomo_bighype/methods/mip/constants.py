@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core import Block
+from pyomo.gdp import Disjunct
 
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.extraction.problem import Problem
@@ -17,9 +19,11 @@ from pyomo_bighype.presolve.scaling import Scaled
 
 _GUESS = 1e3  # times the slack's or the multiplier's unit
 _LEAST = 1e-3  # likewise; a smaller M would be lost in a solver's tolerance
+_ROUNDING = 1e-9  # by this share a given M may fall short of the proven one
 BIG_M_HELP = (
-    "M for every row: a number, or a pair (slack's, multiplier's) in which None means the derived "
-    "one. Or a mapping to those from constraints, bounded variables, blocks and None."
+    "Your own M for the followers' inequalities and bounds. Give one number, or a pair (the "
+    "slack's M, the multiplier's M) in which None keeps the derived value. A ComponentMap gives "
+    "such a value to each constraint, variable or block, and to all the rest under the key None."
 )
 
 
@@ -32,23 +36,23 @@ class Constants(NamedTuple):
     unit: Array
 
 
-def choose_constants(problem: Problem, scaled: Scaled, limits: Limits, given: Any) -> Constants:
-    """`given` is the option `bigM`."""
-    p = problem.game.p
+class GivenConstants(NamedTuple):
+    """`M` is shaped as in `Constants`, with NaN for none. `source` says where it is from."""
+
+    M: Array
+    source: str
+    notes: list[str]
+
+
+def choose_constants(scaled: Scaled, limits: Limits, given: Array) -> Constants:
+    p = scaled.game.p
     unit = np.c_[scaled.row_scale[:p], scaled.multiplier_scale[:p]]
     needed = np.c_[limits.slack, limits.multiplier]
     ours = np.where(np.isfinite(needed), np.maximum(needed, _LEAST), _GUESS) * unit
-    theirs = _given_constants(problem, given)
-    is_given = ~np.isnan(theirs)
-    M = np.where(is_given, theirs, widened(ours.ravel()).reshape(-1, 2))
-    is_proven = (needed * unit * (1 - 1e-9) <= M) | (needed[:, 1:] == 0)
+    is_given = ~np.isnan(given)
+    M = np.where(is_given, given, widened(ours.ravel()).reshape(-1, 2))
+    is_proven = (needed * unit * (1 - _ROUNDING) <= M) | (needed[:, 1:] == 0)
     return Constants(M, is_proven, is_given, unit)
-
-
-def unproven_warning(problem: Problem, rows: Array) -> str:
-    names = ", ".join(f"'{problem.game.names.row(k)}'" for k in rows[:3].tolist())
-    more = f" and {len(rows) - 3} more" if len(rows) > 3 else ""
-    return f"M is not proven for {names}{more}, so the optimum may be cut off."
 
 
 def big_m_option(value: Any) -> Any:
@@ -73,34 +77,50 @@ def _pair(value: Any) -> tuple[float | None, float | None]:
     return pair
 
 
-def _given_constants(problem: Problem, given: Any) -> Array:
-    """NaN where none is given. The narrowest key wins, and `bigM` over a Suffix at the same key."""
+def given_constants(problem: Problem, given: Any) -> GivenConstants:
+    """The narrowest key wins, and the option `bigM` over a Suffix at the same key.
+
+    GDP reads a Suffix of the same name. Its entry for a block that holds a Disjunct is GDP's.
+    """
     option = given if isinstance(given, Mapping) else ComponentMap([(None, given)] * bool(given))
-    suffixes = {id(s.parent_block()): s for s in problem.suffixes if s.local_name == "BigM"}
-    tables: list[tuple[Any, Any]] = [
-        (option, problem.model),
-        *((s, s.parent_block()) for s in suffixes.values()),
-    ]
-    found: dict[int, list[Any]] = {}
-    for table, home in tables:
-        for key, entry in table.items():
-            try:
-                found.setdefault(id(home if key is None else key), []).append(_pair(entry))
-            except ValueError as error:
-                raise OptionError(f"Suffix '{table.name}' holds {entry!r}: {error}.") from error
-    result, met = np.full((problem.game.p, 2), np.nan), {id(problem.model)}
+    suffixes = {id(s): s for s in problem.suffixes if s.local_name == "BigM"}
+    found: dict[int, list[tuple[str, Any]]] = {}
+    for key, entry in option.items():
+        found[id(problem.model if key is None else key)] = [("the option bigM", entry)]
+    notes = []
+    for suffix in suffixes.values():
+        for key, entry in suffix.items():
+            if _holds_a_disjunct(scope := suffix.parent_block() if key is None else key):
+                notes.append(
+                    f"The M of {entry} in Suffix '{suffix.name}' is left to the disjunctions."
+                )
+            else:
+                found.setdefault(id(scope), []).append((f"Suffix '{suffix.name}'", entry))
+    result, met, sources = np.full((problem.game.p, 2), np.nan), {id(problem.model)}, set()
     for k in range(problem.game.p if found else 0):
         keys = [id(key) for key in _enclosing(source_of(problem, k))]
         met.update(keys)
-        for pair in reversed([pair for key in keys for pair in found.get(key, ())]):
-            result[k] = [old if M is None else M for old, M in zip(result[k], pair)]
+        for source, entry in reversed([given for key in keys for given in found.get(key, ())]):
+            try:
+                result[k] = [old if M is None else M for old, M in zip(result[k], _pair(entry))]
+            except ValueError as error:
+                raise OptionError(f"{source} holds {entry!r}: {error}.") from error
+            sources.add(source)
     for key in option:
         if key is not None and id(key) not in met:
             raise OptionError(
                 f"Option 'bigM' names '{key}', which needs no M in this model. Name a follower's "
                 "inequality, a follower's bounded variable, or a block that holds them."
             )
-    return result
+    return GivenConstants(result, " or ".join(sorted(sources)), notes[:1])
+
+
+def _holds_a_disjunct(component: Any) -> bool:
+    """A transformed Disjunct stays in its block, deactivated."""
+    if component.ctype is not Block:
+        return False
+    blocks = component.values() if component.is_indexed() else [component]
+    return any(True for block in blocks for _ in block.component_objects(Disjunct, active=None))
 
 
 def _enclosing(component: Any) -> Iterator[Any]:

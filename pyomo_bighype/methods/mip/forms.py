@@ -1,8 +1,10 @@
-"""Ways to state that a row's slack or its multiplier is zero, in a `Program`."""
+"""Linear rows and sets that state complementarity, or a product, in a `Program`."""
 
 import math
+from collections.abc import Iterator, Sequence
+from itertools import product
 
-from pyomo_bighype.methods.mip.program import Label, Program, Row, add_to
+from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, add_to
 
 
 def add_big_m(program: Program, k: int, slack_M: float, multiplier_M: float) -> None:
@@ -24,3 +26,40 @@ def add_sos1(program: Program, k: int) -> None:
         column = program.define(Label("slack", k), slack)
         program.lower[column] = 0.0
     program.exclusive[k] = (column, program.multipliers[k])
+
+
+def envelope(
+    key: tuple[int, ...], column: int, lower: Sequence[float], upper: Sequence[float]
+) -> Iterator[Row]:
+    """McCormick's rows for a column w that stands for the product u v. Huge bounds give none.
+
+    (u - a) (v - b) has a known sign for each bound a of u and each bound b of v.
+    """
+    u, v = key
+    for (a, first), (b, second) in product(*(((lower[j], 1), (upper[j], -1)) for j in key)):
+        if max(abs(a), abs(b)) <= LARGE:
+            terms = add_to({(column,): 1.0, (): a * b, (u,): -b}, {(v,): -a})
+            sides = (0.0, math.inf) if first == second else (-math.inf, 0.0)
+            yield Row({k: c for k, c in terms.items() if c}, *sides, Label("envelope", column))
+
+
+def replace_binary_products(program: Program) -> None:
+    """Where every product has a binary and a bounded factor, envelopes state them exactly."""
+    parts = [program.objective, *(row.terms for row in program.rows)]
+    keys = sorted({key for terms in parts for key in terms if len(key) == 2})
+    lower, upper = program.lower, program.upper
+    if not keys or not all(
+        any(program.is_integer[j] and upper[j] - lower[j] <= 1 for j in key)
+        and all(max(-lower[j], upper[j]) <= LARGE for j in key)
+        for key in keys
+    ):
+        return
+    columns = {key: program.add_column(Label("product", 0), -math.inf, math.inf) for key in keys}
+    program.objective, *rest = (
+        {(columns[key],) if key in columns else key: a for key, a in terms.items()}
+        for terms in parts
+    )
+    program.rows = [row._replace(terms=terms) for row, terms in zip(program.rows, rest)]
+    for key, column in columns.items():
+        program.definitions[column] = {key: 1.0}
+        program.rows += envelope(key, column, lower, upper)

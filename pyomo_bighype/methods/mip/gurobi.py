@@ -49,6 +49,7 @@ class Gurobi(Engine):
     objective_differences = ("mipgapabs", "poolgapabs")
     _environment: Any = None
     _model: Any = None
+    callback: Any = None  # a subclass's, for lazy constraints
 
     def run(self, request: Request, seconds: float, speaks: bool) -> Run:
         self._gp: Any = import_module("gurobipy")
@@ -137,7 +138,7 @@ class Gurobi(Engine):
         model = self._model
         model.Params.TimeLimit = min(model.Params.TimeLimit, seconds)
         try:
-            model.optimize()
+            model.optimize(self.callback)
         except self._gp.GurobiError as error:
             if error.errno != _TOO_LARGE:
                 raise

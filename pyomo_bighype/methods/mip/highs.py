@@ -65,6 +65,13 @@ class Highs(Engine):
     def takes(cls, program: Program) -> bool:
         return program.is_linear
 
+    @staticmethod
+    def knows(option: str) -> bool:
+        """Whether the name is one of HiGHS's options. Names of one word may be Gurobi's too."""
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        return "_" in option and highs.getOptionValue(option)[0].name != "kError"
+
     def load(self, request: Request, log: Path | None) -> None:
         if not self.takes(request.program):
             raise Unavailable(
@@ -88,7 +95,7 @@ class Highs(Engine):
         if accepted.name == "kError":
             raise Unavailable("HiGHS refused the size of a coefficient")
         self._pairs = np.array(list(program.exclusive.values()), dtype=int).reshape(-1, 2)
-        self._must_stop = False
+        self._must_stop, self._cutoff = False, self._option("objective_bound")
         callback = highs.cbMipInterrupt if any(program.is_integer) else highs.cbSimplexInterrupt
         callback.subscribe(lambda event: event.interrupt(self._must_stop))
 
@@ -190,6 +197,7 @@ class Highs(Engine):
         # The clock of a linear program runs on from one solve to the next, and a MIP's does not.
         spent = 0.0 if any(self._program.is_integer) else highs.getRunTime()
         highs.setOptionValue("time_limit", spent + seconds)
+        highs.setOptionValue("objective_bound", self._cutoff)  # a MIP's run resets it
         highs.run()
         return _STATUSES.get(highs.getModelStatus().name, Status.FAILED)
 
@@ -219,7 +227,7 @@ class Highs(Engine):
         self._must_stop = True
 
     def result(self) -> Run:
-        status, bound, cutoff = self._status, self._bound, self._option("objective_bound")
+        status, bound, cutoff = self._status, self._bound, self._cutoff
         found = self._found[:KEPT_SOLUTIONS]
         if status is Status.OPTIMAL and not (found and found[0][0] <= cutoff):
             status = Status.INFEASIBLE if cutoff == math.inf else Status.OTHER_LIMIT

@@ -2,13 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from pyomo_bighype.methods.mip.program import Function, Label, Program, Terms
 
 POSITIVE = 1e-6  # a lower bound above this is no rounding error
 _ROUNDING = 1e-13  # relative to a row's terms; every derived bound is widened by it
-_FAR = 1e12
+_FAR = 1e12  # larger bounds are not passed on, so that none overflows
 _VISITS_OF_A_PROBE, _VISITS_OF_ALL_PROBES = 150, 20_000
 
 Interval = tuple[float, float]
@@ -18,7 +18,7 @@ class Empty(Exception):
     """No point is left."""
 
 
-class Box:
+class Intervals:
     """`lower` and `upper` hold the program's columns, and then its slacks at `slacks`."""
 
     def __init__(self, program: Program, poll: Callable[[], None]) -> None:
@@ -49,7 +49,7 @@ class Box:
         self._probe_visits = 0
 
     def range_of(self, terms: Terms) -> Interval:
-        parts = [self._term(key, factor) for key, factor in terms.items()]
+        parts = [term_range(key, factor, self.lower, self.upper) for key, factor in terms.items()]
         return sum(low for low, _ in parts), sum(high for _, high in parts)
 
     def narrow(self, column: int, low: float, high: float) -> None:
@@ -57,6 +57,7 @@ class Box:
         lower, upper = self.lower[column], self.upper[column]
         if low > upper + POSITIVE * (1 + abs(upper)) or high < lower - POSITIVE * (1 + abs(lower)):
             raise Empty
+        low, high = min(low, _FAR / 2), max(high, -_FAR / 2)
         raises = abs(low) < _FAR and low > lower + 1e-3 * abs(low) + 1e-9
         cuts = (abs(high) < _FAR and high < upper - 1e-3 * abs(high) - 1e-9) or high == 0 < upper
         if not (raises or cuts):
@@ -118,19 +119,8 @@ class Box:
             for j, ends in self._before.items():
                 self.lower[j], self.upper[j] = ends
 
-    def _term(self, key: tuple[int, ...], factor: float) -> Interval:
-        if not key:
-            return factor, factor
-        low, high = self.lower[key[0]], self.upper[key[0]]
-        if len(key) == 2:
-            others = (self.lower[key[1]], self.upper[key[1]])
-            corners = [a * b if a and b else 0.0 for a in (low, high) for b in others]
-            least = max(low, -high, 0.0) ** 2 if key[0] == key[1] else min(corners)
-            low, high = least, max(corners)
-        return (factor * low, factor * high) if factor > 0 else (factor * high, factor * low)
-
     def _apply_row(self, terms: Terms, lower: float, upper: float) -> None:
-        parts = [self._term(key, factor) for key, factor in terms.items()]
+        parts = [term_range(key, factor, self.lower, self.upper) for key, factor in terms.items()]
         tops = _room([low for low, _ in parts], upper)
         bottoms = _room([-high for _, high in parts], -lower)
         for (key, factor), bottom, top, (low, high) in zip(terms.items(), bottoms, tops, parts):
@@ -159,6 +149,21 @@ class Box:
         if not math.isnan(first) and not math.isnan(last):  # the rest are monotone
             least, most = sorted((first, last))
             self.narrow(column, least - _ROUNDING * abs(least), most + _ROUNDING * abs(most))
+
+
+def term_range(
+    key: tuple[int, ...], factor: float, lower: Sequence[float], upper: Sequence[float]
+) -> Interval:
+    """The range of the factor times the key's columns, within their bounds."""
+    if not key:
+        return factor, factor
+    low, high = lower[key[0]], upper[key[0]]
+    if len(key) == 2:
+        others = (lower[key[1]], upper[key[1]])
+        corners = [a * b if a and b else 0.0 for a in (low, high) for b in others]
+        nearest = max(low, -high, 0.0)
+        low, high = nearest * nearest if key[0] == key[1] else min(corners), max(corners)
+    return (factor * low, factor * high) if factor > 0 else (factor * high, factor * low)
 
 
 def _room(least: list[float], level: float) -> list[float]:

@@ -106,6 +106,11 @@ class Program:
         parts = {name: part for name, part in vars(self).items() if isinstance(part, list | dict)}
         return replace(self, **{name: part.copy() for name, part in parts.items()})  # type: ignore[arg-type]
 
+    def linear_part(self) -> "Program":
+        """A copy with only the linear rows, and no objective."""
+        rows = [row for row in self.rows if all(len(key) < 2 for key in row.terms)]
+        return replace(self.copy(), rows=rows, objective={}, definitions={})
+
     def completed(self, known: Array) -> Array:
         """Values of all columns, from those of x, y and the multipliers. NaN stands for none."""
         values = known.tolist() + [math.nan] * (len(self.labels) - len(known))

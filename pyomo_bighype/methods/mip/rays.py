@@ -1,14 +1,15 @@
 """Programs whose columns have no bounds: a box to search first, and a proof of unboundedness."""
 
-from typing import Any
-
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pyomo_bighype.methods.mip.program import LARGE, Program, Terms
-from pyomo_bighype.numerics.arrays import Array, from_entries
+from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, linear_rows
+from pyomo_bighype.numerics.arrays import Array, Box, from_entries, largest
+from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.timer import Timer
 
 _BOX = 1e3  # in a scaled game
+_SLOPE = 1e-7  # the least fall along a ray that is no rounding error
+_ROUNDING = 1e-12  # of the terms of a sum
 
 
 def has_unbounded_products(program: Program) -> bool:
@@ -36,8 +37,8 @@ def boxed(program: Program) -> Program:
     return copy
 
 
-def has_ray(program: Program, values: Array, active: Array) -> bool:
-    """Whether the objective falls for ever along a straight line from a feasible point.
+def improving_ray(program: Program, values: Array, active: Array, timer: Timer) -> Array | None:
+    """A straight line from a feasible point along which the objective falls for ever, if any.
 
     The line keeps to the point's active set, and holds still what stands in a nonlinear row.
     """
@@ -48,32 +49,32 @@ def has_ray(program: Program, values: Array, active: Array) -> bool:
     still += [j for w, function in program.functions.items() for j in (w, function.argument)]
     still += [program.multipliers[k] for k in np.flatnonzero(~active)]
     lower[still] = upper[still] = 0.0
-    rows: list[tuple[Terms, float, float]] = [row[:3] for row in program.rows]
-    rows += [(program.slacks[k], 0.0, 0.0) for k in np.flatnonzero(active)]
-    entries = [(a, k, *key) for k, r in enumerate(rows) for key, a in r[0].items() if len(key) == 1]
-    matrix = _matrix(entries, (len(rows), count))
-    sides = np.reshape([row[1:] for row in rows], (-1, 2)).T
-    sides = np.where(np.isinf(sides), sides, 0.0)
+    tight = [
+        Row(program.slacks[k], 0, 0, Label("follower", k)) for k in np.flatnonzero(active).tolist()
+    ]
+    matrix, ends = linear_rows(program.rows + tight, count)
+    sides = Box(*(np.where(np.isinf(end), end, 0.0) for end in ends))
 
     products = [(a, *key) for key, a in program.objective.items() if len(key) == 2]
-    half = _matrix(products, (count, count))
+    factors, left, right = np.reshape(products, (-1, 3)).T
+    half = from_entries(factors, left, right, (count, count))
     hessian = half + half.T
     gradient = hessian @ values + [program.objective.get((j,), 0.0) for j in range(count)]
-    size = max(1.0, float(np.abs(gradient).max(initial=0)))
-    cone = [LinearConstraint(matrix, *sides)]
-    # The steepest line may curve upwards, where a flat one does not.
-    for constraints in (cone, [*cone, LinearConstraint(hessian, 0, 0)]):
-        result = milp(gradient / size, constraints=constraints, bounds=Bounds(lower, upper))
-        if result.status != 0 or result.fun > -1e-7:
-            return False
-        line = np.where(np.abs(result.x) > 1e-13, result.x, 0.0)
-        change, rounding = matrix @ line, 1e-12 * (abs(matrix) @ np.abs(line))
-        stays = (change >= sides[0] - rounding).all() and (change <= sides[1] + rounding).all()
-        if stays and line @ hessian @ line <= 1e-14 * (np.abs(line) @ abs(hessian) @ np.abs(line)):
-            return True
-    return False
-
-
-def _matrix(entries: list[Any], shape: tuple[int, int]) -> Any:
-    values, rows, columns = np.reshape(entries, (-1, 3)).T
-    return from_entries(values, rows, columns, shape)
+    cone = LinearProgram(
+        gradient / max(1.0, largest(gradient)), matrix, sides, Box(lower, upper), timer
+    )
+    for _ in range(2):
+        steepest = cone.solve()
+        if not steepest.is_optimal or steepest.cost > -_SLOPE:
+            return None
+        line = np.where(np.abs(steepest.x) > _ROUNDING / 10, steepest.x, 0.0)
+        # The check is on the program's own numbers, since HiGHS drops tiny coefficients.
+        change, rounding = matrix @ line, _ROUNDING * (abs(matrix) @ np.abs(line))
+        stays = ((change >= sides.lower - rounding) & (change <= sides.upper + rounding)).all()
+        curvature = np.abs(line) @ abs(hessian) @ np.abs(line)
+        if stays and line @ hessian @ line <= _ROUNDING / 100 * curvature:
+            return line
+        cone.add_rows(
+            hessian, Box(0.0, 0.0)
+        )  # the steepest line may curve up, where a flat one does not
+    return None

@@ -34,10 +34,10 @@ def _idle_workers(process: int) -> LifoQueue[Any]:
 
 def _serve(inbox: SimpleQueue[Any], idle: LifoQueue[Any]) -> None:
     while True:
-        _perform(*inbox.get(), lambda: idle.put(inbox))
+        _perform(lambda: idle.put(inbox), *inbox.get())
 
 
-def _perform(task: Callable[[], None], future: Future[None], release: Callable[[], None]) -> None:
+def _perform(release: Callable[[], None], task: Callable[[], None], future: Future[None]) -> None:
     """The thread is released before the caller wakes, so that its next task needs no new one."""
     try:
         task()

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from kkt_games import (
@@ -40,7 +41,7 @@ def solve(model, **options):
 @pytest.mark.parametrize("game", GAMES)
 def test_known_optima_are_proven_in_silence(game, form, solver, capfd):
     m, optimum = game()
-    status, results = solve(m, form=form, solver=solver)
+    status, results = solve(m, form=form, solver=solver, descent=form == "auto")
     assert status == "optimal"
     assert pyo.value(m.goal) == pytest.approx(optimum, rel=1e-8)
     assert results.problem.lower_bound == pytest.approx(results.problem.upper_bound, rel=1e-4)
@@ -74,23 +75,25 @@ def test_wide_bounds_hide_no_better_point_and_no_violation(far):
 @pytest.mark.parametrize("solver", ["gurobi", "scip"])
 def test_a_small_constant_is_never_called_optimal(solver):
     m, _ = two_valleys()
-    status, results = solve(m, bigM=(0.5, 4), solver=solver)
+    status, results = solve(m, bigM=(0.5, 4), solver=solver, descent=False)
     assert status in ("locallyOptimal", "noSolution")
     for M in (2, 50):
         m, _ = steep()
         status, results = solve(m, bigM=M, solver=solver)
         assert status == "locallyOptimal" and not results.extra_info.proven
         assert "may be cut off" in results.solver.message
-        assert results.problem.upper_bound == float("inf")
+        assert results.problem.upper_bound >= 102
         assert bh.verify(m).ok
 
 
 def test_a_small_constant_proves_no_infeasibility():
     m, _ = steep()
     m.x.setlb(1.5)
-    status, results = solve(m, bigM=2)
+    status, results = solve(m, bigM=2, descent=False)
     assert status == "noSolution" and "may be cut off" in results.solver.message
     assert set(values(m)) == {None}
+    assert solve(m, bigM=2)[0] == "locallyOptimal"
+    assert pyo.value(m.goal) == pytest.approx(102)
 
 
 @pytest.mark.parametrize("solver", ["gurobi", "scip"])
@@ -147,14 +150,23 @@ def test_shared_resources_and_duals_are_loaded():
     assert m.dual[m.f.demand] == bh.dual_of(m.f.demand).value == pytest.approx(5)
 
 
-def test_gurobi_agrees_with_descent_on_the_papers_smallest_game():
-    m, descended = build(community(1, 8)), build(community(1, 8))
-    pyo.SolverFactory("bighype").solve(descended)
-    options = {"NodeLimit": 300, "Threads": 1}
-    _, results = solve(m, solver="gurobi", form="bigm", mip_gap=0.05, solver_options=options)
-    assert results.extra_info.proven
-    assert pyo.value(m.dso.revenue) == pytest.approx(pyo.value(descended.dso.revenue), rel=0.05)
-    assert results.problem.upper_bound >= pyo.value(descended.dso.revenue)
+@pytest.mark.parametrize("solver", ["gurobi", "scip"])
+def test_a_tariff_on_buyers_with_kinks_matches_a_scan_of_the_price(solver):
+    """Each buyer takes clip(value - x, 0, most), so the revenue is known at every price."""
+    random = np.random.default_rng(0)
+    worth, most = random.uniform(2, 10, 12), random.uniform(0.3, 2, 12)
+    m = pyo.ConcreteModel()
+    m.x, m.f = pyo.Var(bounds=(0, 10)), bh.Follower(range(12))
+    for i, f in m.f.items():
+        f.y = pyo.Var(bounds=(0, most[i]))
+        f.cost = pyo.Objective(expr=f.y**2 / 2 + (m.x - worth[i]) * f.y)
+    m.goal = pyo.Objective(expr=m.x * sum(f.y for f in m.f.values()), sense=pyo.maximize)
+    prices = np.r_[np.linspace(0, 10, 100_001), worth - most]
+    best = (prices * np.clip(worth - prices[:, None], 0, most).sum(axis=1)).max()
+    status, results = solve(m, solver=solver, form="bigm", descent=False)
+    assert status == "optimal"
+    assert pyo.value(m.goal) == pytest.approx(best, rel=1e-7)
+    assert results.problem.upper_bound == pytest.approx(best, rel=1e-4)
 
 
 @pytest.mark.parametrize("form", ["bigm", "sos1"])
@@ -169,16 +181,24 @@ def test_the_solver_accepts_a_warm_start(solver, options, accepted, form):
     m, log = build(community(1, 6)), io.StringIO()
     pyo.SolverFactory("bighype").solve(m)
     revenue = pyo.value(m.dso.revenue)
-    solve(m, solver=solver, form=form, warmstart=True, solver_options=options, tee=log)
+    solve(
+        m, solver=solver, form=form, warmstart=True, descent=False, solver_options=options, tee=log
+    )
     assert accepted in log.getvalue()
     assert pyo.value(m.dso.revenue) >= revenue * (1 - 1e-7)
 
 
 def test_a_licence_that_is_too_small(monkeypatch):
-    def refuse(engine, seconds):
-        raise mip_gurobi.Unavailable("Gurobi's licence is too small")
+    import gurobipy
 
-    monkeypatch.setattr(mip_gurobi.Gurobi, "optimise", refuse)
+    def refuse(model, callback):
+        raise gurobipy.GurobiError(10010, "Model too large for size-limited license")
+
+    class Limited(gurobipy.Model):
+        optimize = refuse
+
+    monkeypatch.setattr(gurobipy, "Model", Limited)
+    assert solve(bidding()[0])[1].extra_info.solver == "HiGHS"
     status, results = solve(cournot()[0], solver_options={"MIPFocus": 1})
     assert (status, results.extra_info.solver) == ("optimal", "SCIP")
     assert "licence is too small" in results.solver.message
@@ -191,22 +211,24 @@ def test_missing_solvers(monkeypatch):
     monkeypatch.setattr(mip, "find_spec", lambda name: name == "pyscipopt" or None)
     assert solve(cournot()[0])[1].extra_info.solver == "SCIP"
     monkeypatch.setattr(mip, "find_spec", lambda name: None)
-    assert not pyo.SolverFactory("bighype.mip").available(False)
-    with pytest.raises(bh.BilevelError, match="pip install"):
-        solve(cournot()[0])
+    assert solve(bidding()[0])[1].extra_info.solver == "HiGHS"
+    assert not pyo.SolverFactory("bighype.mip", solver="scip").available(False)
+    for solver in ("auto", "scip"):
+        with pytest.raises(bh.BilevelError, match="pip install"):
+            solve(cournot()[0], solver=solver)
 
 
 def test_scip_survives_many_solves():
     for _ in range(70):
         m, x, y = one_follower(x=(0, 1), y=(None, None))
         m.f.cost, m.goal = pyo.Objective(expr=(y - x) ** 2), pyo.Objective(expr=y**3 - y)
-        assert solve(m, solver="scip", mip_gap=0.1)[0] == "optimal"
+        assert solve(m, solver="scip", mip_gap=0.1, descent=False)[0] == "optimal"
 
 
 def test_a_time_limit_without_an_incumbent_loads_nothing():
-    m = build(community(2, 24))
+    m = build(community(1, 8))
     for options in ({"time_limit": 0}, {"solver": "scip", "solver_options": {"limits/time": 0}}):
-        assert solve(m, **options)[0] == "maxTimeLimit"
+        assert solve(m, descent=False, **options)[0] == "maxTimeLimit"
         assert set(values(m)) == {None}
 
 
@@ -224,7 +246,9 @@ def test_ctrl_c_keeps_the_best_point(solver):
 
     m = build(community(1, 8))
     m.dso.share[0].value = 1
-    status, _ = solve(m, solver=solver, warmstart=True, mip_gap=0, time_limit=60, tee=Log())
+    status, _ = solve(
+        m, solver=solver, warmstart=True, descent=False, mip_gap=0, time_limit=60, tee=Log()
+    )
     assert status == "userInterrupt"
     assert bh.verify(m).ok
 
