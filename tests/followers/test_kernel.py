@@ -132,3 +132,34 @@ def test_the_first_solve_compiles_and_says_so_even_where_the_package_cannot_be_w
     ]
     assert ["Compiling" in log for log in logs] == [True, False]
     assert all("local optimum" in log for log in logs)
+
+
+SOLVE = (
+    "import pyomo.environ as pyo; from models.demand_response import build, community\n"
+    "def solve(**options):\n"
+    "    results = pyo.SolverFactory('bighype').solve(build(community(9, 24)), **options)\n"
+    "    return str(results.solver.termination_condition)\n"
+)
+
+
+def last_words(script, **environment):
+    command, root = [sys.executable, "-c", SOLVE + script], Path(__file__).parents[2]
+    output = subprocess.check_output(command, cwd=root, env=os.environ | environment, timeout=300)
+    return output.decode().strip()
+
+
+def test_a_solve_needs_no_kernel_where_numba_is_switched_off():
+    assert last_words("print(solve(starts=1))", NUMBA_DISABLE_JIT="1") == "locallyOptimal"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_process_that_is_forked_while_the_kernel_loads_can_use_it():
+    script = (
+        "import contextlib, os, signal\n"
+        "from pyomo_bighype.followers.newton.kernel.loading import kernel\n"
+        "from pyomo_bighype.numerics.timer import OutOfTime, Timer\n"
+        "with contextlib.suppress(OutOfTime): kernel(Timer(0))\n"
+        "if os.fork(): os.wait()\n"
+        "else: signal.alarm(120); print(solve(starts=1))\n"
+    )
+    assert last_words(script) == "locallyOptimal"

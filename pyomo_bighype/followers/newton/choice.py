@@ -1,5 +1,6 @@
 """Which linear algebra serves a game."""
 
+from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.followers.newton.kernel.groups import find_groups
 from pyomo_bighype.followers.newton.kernel.plan import make_plan
 from pyomo_bighype.followers.newton.kernel.system import KernelSystem
@@ -24,6 +25,6 @@ def system_for(game: Game, timer: Timer) -> System:
         small = max(sizes) <= _LARGEST_BLOCK
         if few and small and max(len(group.own) for group in groups) ** 1.5 <= _MOST_PRODUCTS:
             plans = [make_plan(group.block) for group in groups]
-            if max(plan.work for plan in plans) <= _MOST_PRODUCTS:
+            if max(plan.work for plan in plans) <= _MOST_PRODUCTS and loading.kernel(timer):
                 return KernelSystem(game, list(zip(groups, plans)), timer)
     return LuSystem(game)

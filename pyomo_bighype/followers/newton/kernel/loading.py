@@ -8,6 +8,7 @@ from typing import Any
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.process import allowed_cores
 
+_THREAD = "bighype-compile"
 _lock = threading.Lock()
 _loading: list[Future[Any]] = []
 _compiling = threading.Event()
@@ -15,11 +16,14 @@ _pools: dict[int, ThreadPoolExecutor] = {}
 
 
 def kernel(timer: Timer) -> Any:
-    """The module of compiled functions. It loads in a thread, so that a time limit still holds."""
+    """The module of compiled functions, or None where the user has switched Numba off.
+
+    It loads in a thread, so that a time limit still holds.
+    """
     with _lock:
         if not _loading:
             _loading.append(Future())
-            threading.Thread(target=_load, args=_loading, name="bighype-compile").start()
+            threading.Thread(target=_load, args=_loading, name=_THREAD).start()
     announced = False
     with timer("compilation"):
         while not _loading[0].done():
@@ -33,9 +37,11 @@ def kernel(timer: Timer) -> Any:
 
 def _load(result: Future[Any]) -> None:
     try:
-        from numba import types
+        from numba import config, types
         from numba.core import event
 
+        if config.DISABLE_JIT:
+            return result.set_result(None)
         from pyomo_bighype.followers.newton.kernel import compiled
 
         class Announce(event.Listener):
@@ -54,6 +60,19 @@ def _load(result: Future[Any]) -> None:
         result.set_result(compiled)
     except BaseException as error:  # raised again in the thread that waits
         result.set_exception(error)
+
+
+def _before_fork() -> None:
+    """A child has no compiling thread, and would wait for ever on the locks that it held."""
+    _lock.acquire()
+    if threading.current_thread().name != _THREAD:
+        wait(_loading)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def pool() -> ThreadPoolExecutor:
