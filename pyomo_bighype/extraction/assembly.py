@@ -42,8 +42,9 @@ def read_model(
 def require_continuous_followers(game: Game) -> None:
     for j in np.flatnonzero(game.y_integer)[:1]:
         raise BilevelError(
-            f"'{game.names.y(j)}' is a discrete variable of a follower, and followers must "
-            "be convex. Make it continuous, fix it, or give it to the leader."
+            f"'{game.names.y(j)}' is a discrete variable of a follower, whose reply then has no "
+            "derivatives and no KKT conditions. Solve with SolverFactory('bighype.mip'), which "
+            "takes integer followers. Or make it continuous, fix it, or give it to the leader."
         )
 
 
@@ -189,7 +190,7 @@ class Assembly:
         )
 
     def problem(self) -> Problem:
-        reader, objects, y = self.reader, self.atoms.objects, self.y
+        reader, players, objects, y = self.reader, self.reader.players, self.atoms.objects, self.y
         lower, upper = self.lower[y], self.upper[y]
         sides = np.c_[np.isfinite(lower), np.isfinite(upper)] & (lower != upper)[:, None]
         variable, side = np.nonzero(sides)
@@ -197,10 +198,14 @@ class Assembly:
             reader.inequalities, self.inequalities, y[variable], 2.0 * side - 1
         )
         pinned = y[lower == upper]
-        C, d, H, C_owner, _, equalities, equality_signs = self._rows(
+        C, d, H, C_owner, is_pinned, equalities, equality_signs = self._rows(
             reader.equalities, self.equalities, pinned, np.ones(len(pinned))
         )
         rows, signs = inequalities + equalities, np.r_[signs, equality_signs]
+        owners = np.r_[A_owner, C_owner]
+        has_multiplier = self._has_multiplier(rows, owners)
+        bound_signs = np.r_[A.sum(axis=1) * is_bound, is_pinned] * has_multiplier
+        senses = np.r_[reader.senses, np.zeros(len(reader.costs.sources) - len(reader.senses))]
         x_vars, y_vars = ([objects[atom] for atom in atoms.tolist()] for atoms in (self.x, y))
         blocks = [player.block for player in reader.players.followers]
         costs, constraints = reader.costs.sources, reader.constraints.sources
@@ -248,11 +253,30 @@ class Assembly:
             idle=[(objects[atom], self._resting_value(atom)) for atom in self.idle.tolist()],
             constraints=constraints,
             rows=rows,
-            row_signs=signs,
+            row_signs=signs * has_multiplier,
+            bound_signs=-senses[owners] * bound_signs,
             prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in reader.prices],
             suffixes=reader.players.suffixes,
+            constraint_count=len(players.shared)
+            + sum(len(player.constraints) for player in (players.leader, *players.followers)),
             stale=reader.walker.stale,
         )
+
+    def _has_multiplier(self, rows: list[Any], owners: Array) -> Array:
+        """False for the rows of followers with integer variables, whose `dual_of` is refused."""
+        integers = self.y[self.integer[self.y]]
+        is_integer = np.isin(owners, self.owner[integers])
+        owner_of = {id(rows[k]): owners[k] for k in np.flatnonzero(is_integer).tolist()}
+        for variable in self.reader.players.multipliers if owner_of else ():
+            if (i := owner_of.get(id(_constraint(variable)))) is not None:
+                discrete = self.atoms.objects[integers[self.owner[integers] == i][0]]
+                raise BilevelError(
+                    f"'{variable.name}' is the dual_of '{_constraint(variable).name}', but "
+                    f"'{discrete.name}' is discrete, so that follower has no multipliers. Delete "
+                    "the dual_of, or make the follower continuous. SolverFactory('bighype.mip') "
+                    "takes integer followers without it."
+                )
+        return ~is_integer
 
     def _dual_map(self, rows: list[Any], signs: Array) -> Sparse:
         """D, which gives the `dual_of` variables from the multipliers."""

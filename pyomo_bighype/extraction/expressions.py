@@ -312,11 +312,19 @@ def number(node: Any) -> float:
     """The finite value of a constant expression."""
     found = node if node.__class__ in native_numeric_types else value(node, exception=False)
     if found is None:
-        raise ValueError(f"'{node}' has no value")
+        raise ValueError(f"'{missing(node)}' has no value")
     found = float(found)
     if found - found:
         raise ValueError(f"it is {found}")
     return found
+
+
+def missing(node: Any) -> Any:
+    """The Param or fixed Var for want of which a constant expression has no value."""
+    for part in node.args if node.is_expression_type() else ():
+        if part.__class__ not in native_numeric_types and value(part, exception=False) is None:
+            return missing(part)
+    return node
 
 
 def _is_fixed(node: Any) -> bool:

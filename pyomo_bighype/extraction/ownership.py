@@ -28,6 +28,13 @@ class Player:
         is_follower = isinstance(self.block, FollowerData)
         return f"Follower '{self.block.name}'" if is_follower else "The leader"
 
+    def holds_variables(self) -> bool:
+        """Whether it has any, be they all fixed."""
+        held = self.block.component_data_objects(Var, active=True)
+        return bool(self.variables) or any(
+            type(variable.parent_component()) is not Multipliers for variable in held
+        )
+
     def objective(self) -> Any:
         """The player's one objective."""
         if len(self.objectives) == 1:

@@ -9,6 +9,7 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.modeling.duals import LoadedDuals
 from pyomo_bighype.numerics.arrays import Array
 
 
@@ -44,8 +45,10 @@ class Problem:
     constraints: list[Any]  # the leader's, by row
     rows: list[Any]
     row_signs: Array  # multiplier * sign is the `dual` of a Constraint's row; 0 for other rows
+    bound_signs: Array  # likewise for the `rc` of the Var whose bound a row is
     prices: list[tuple[Any, int, float]]  # a priced constraint, its y, and the sign of its `dual`
     suffixes: list[Any]
+    constraint_count: int  # the active ones of all players
     stale: list[Any] = field(default_factory=list)  # remainders that a serial solve clears
     totals: Totals | None = None  # in an MPI run
     notes: list[str] = field(default_factory=list)  # on how the model was understood
@@ -65,23 +68,36 @@ class Problem:
         """Likewise, without the leader's decision."""
         yield from zip(self.y, point.y.tolist())
         if self.duals:
-            duals = self.dual_values(point)
-            yield from ((var, duals.get(constraint, 0.0)) for var, constraint in self.duals)
+            duals = self.loaded_duals(point).by_id
+            yield from ((var, duals.get(id(row), 0.0)) for var, row in self.duals if not var.fixed)
         yield from self.idle
         yield from ((remainder, 0.0) for remainder in self.stale)
         if self.totals is not None:
             yield from self.totals.values(point)
 
+    def loaded_duals(self, point: Point) -> LoadedDuals:
+        """The `dual` of each follower constraint and priced shared constraint, in parts."""
+        stated = np.flatnonzero(self.row_signs)
+        prices = [(constraint, sign * float(point.y[j])) for constraint, j, sign in self.prices]
+        prices = prices if self.totals is None else self.totals.duals(point)
+        return LoadedDuals(
+            [self.rows[k] for k in stated.tolist()] + [constraint for constraint, _ in prices],
+            (self.row_signs[stated] * point.multipliers[stated]).tolist() + [a for _, a in prices],
+        )
+
     def dual_values(self, point: Point) -> ComponentMap:
         """The `dual` of each follower constraint and priced shared constraint."""
-        duals = ComponentMap()
-        signed = (self.row_signs * point.multipliers).tolist()
-        for k in np.flatnonzero(self.row_signs).tolist():
-            duals[self.rows[k]] = duals.get(self.rows[k], 0.0) + signed[k]
-        prices = [(constraint, sign * float(point.y[j])) for constraint, j, sign in self.prices]
-        for constraint, dual in prices if self.totals is None else self.totals.duals(point):
-            duals[constraint] = duals.get(constraint, 0.0) + dual
-        return duals
+        loaded = self.loaded_duals(point)
+        return ComponentMap((c, loaded.by_id[id(c)]) for c in loaded.constraints)
+
+    def reduced_costs(self, point: Point) -> ComponentMap:
+        """The derivative of each continuous follower's objective in its variables' bounds."""
+        game, bounds = self.game, np.flatnonzero(self.bound_signs)
+        costs = self.bound_signs[bounds] * point.multipliers[bounds]
+        costs = np.bincount(game.R.indices[game.R.indptr[bounds]], costs, game.n).astype(float)
+        has_none = game.is_price_player | (np.bincount(game.y_owner, game.y_integer, game.N) > 0)
+        known = np.flatnonzero(~has_none[game.y_owner]).tolist()
+        return ComponentMap(zip([self.y[j] for j in known], costs[known].tolist()))
 
 
 def required(variables: list[Any], needed: Array | bool = True) -> Array:

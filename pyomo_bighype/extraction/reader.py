@@ -7,12 +7,14 @@ from typing import Any
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as ex
 from pyomo.core import maximize, value
+from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
-from pyomo_bighype.extraction.expressions import Form, Table, Walker
-from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.expressions import Form, Table, Walker, missing
+from pyomo_bighype.extraction.ownership import Player, Players
 from pyomo_bighype.game.templates import Template
+from pyomo_bighype.modeling.duals import DualDomain
 from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
@@ -91,6 +93,25 @@ class Reader:
             self._restrict_leader(form, lower, upper, constraint)
         for constraint in players.shared:
             self._read_shared(constraint)
+        for variable in players.multipliers:
+            self._read_dual_domain(variable)
+        for player in players.followers:
+            _require_a_decision(player)
+
+    def _read_dual_domain(self, variable: Any) -> None:
+        if not variable.fixed and not variable.is_continuous():
+            raise BilevelError(
+                f"The multiplier '{variable.name}' has a discrete domain. Give it a range of "
+                "reals, and set it equal to an integer variable in a constraint of the leader."
+            )
+        lower, upper = bounds(variable)
+        if variable.fixed:  # every expression has been read by now, with the value in its place
+            value = self.walker.read(variable, 1.0, variable).constant
+            lower, upper = max(lower, value), min(upper, value)
+        if lower > -math.inf or upper < math.inf:
+            form, atom = Form(), self.atoms.number.get(id(variable))
+            form.linear[self.atoms.adopt(variable) if atom is None else atom] = 1.0
+            self._restrict_leader(form, lower, upper, DualDomain(variable))
 
     def _read_follower(self, i: int) -> None:
         player = self.players.followers[i]
@@ -238,6 +259,19 @@ class Reader:
         return price
 
 
+def _require_a_decision(follower: Player) -> None:
+    """A follower without variables would leave those that it seems to choose to the leader."""
+    if follower.holds_variables():
+        return
+    for component in (*follower.objectives, *follower.constraints):
+        for variable in identify_variables(component.expr, include_fixed=False):
+            raise BilevelError(
+                f"{follower.title} owns no variable, so it decides nothing in "
+                f"'{component.name}'. Declare its variables inside it, or give it a Reference to "
+                f"those that it chooses, such as '{variable.name}' if that is one."
+            )
+
+
 def bounds(variable: Any) -> tuple[float, float]:
     """A variable's bounds, those of its domain included."""
     try:
@@ -255,7 +289,9 @@ def limit(side: Any, absent: float) -> float:
     if side is None:
         return absent
     found = side if side.__class__ in native_numeric_types else value(side, exception=False)
-    if found is None or (found - found and found != absent):
+    if found is None:
+        raise ValueError(f"'{missing(side)}' has no value")
+    if found - found and found != absent:
         raise ValueError(f"it is {found}")
     return float(found)
 

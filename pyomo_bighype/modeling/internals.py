@@ -39,7 +39,7 @@ def attach_symbols(results: Any, symbols: Any) -> None:
     results._smap_id = None if symbols is None else id(symbols)
 
 
-def record_solution(model: Any, status: Any, duals: Any) -> None:
+def record_solution(model: Any, status: Any, duals: Any, reduced_costs: Any) -> None:
     """Note that the model holds a solution, as `model.solutions.store_to` requires.
 
     It reads the values from the model. `load_from` would name every variable first, which is slow.
@@ -47,6 +47,7 @@ def record_solution(model: Any, status: Any, duals: Any) -> None:
     solution = ModelSolution()
     solution._metadata["status"] = status
     solution._entry["constraint"] = {id(c): (c, {"Dual": dual}) for c, dual in duals.items()}
+    solution._entry["variable"] = {id(v): (v, {"Rc": rc}) for v, rc in reduced_costs.items()}
     model.solutions.clear(clear_symbol_maps=False)
     model.solutions.solutions.append(solution)
 

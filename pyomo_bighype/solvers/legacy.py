@@ -5,10 +5,13 @@ Pyomo's own wrapper rejects options as keywords, keeps `options={}` for later so
 """
 
 from contextlib import ExitStack
+from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from pyomo.common.collections import Bunch
+from pyomo.common.enums import SolverAPIVersion
 from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core import maximize, minimize
@@ -18,6 +21,7 @@ from pyomo.opt.results.solution import Solution
 from pyomo.scripting.solve_config import default_config_block
 
 from pyomo_bighype.errors import OptionError
+from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.modeling.internals import attach_symbols, parse_options, record_solution
 from pyomo_bighype.solvers.answer import Answer
@@ -26,6 +30,7 @@ from pyomo_bighype.solvers.protocol import Solver
 _STATUSES = {
     Termination.LOCAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.locallyOptimal),
     Termination.GLOBAL_OPTIMUM: (SolverStatus.ok, TerminationCondition.optimal),
+    Termination.FEASIBLE: (SolverStatus.warning, TerminationCondition.feasible),
     Termination.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
     Termination.NOT_FOUND: (SolverStatus.warning, TerminationCondition.noSolution),
     Termination.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
@@ -37,6 +42,7 @@ _STATUSES = {
 _SOLUTION_STATUSES = {
     Termination.GLOBAL_OPTIMUM: SolutionStatus.optimal,
     Termination.LOCAL_OPTIMUM: SolutionStatus.locallyOptimal,
+    Termination.FEASIBLE: SolutionStatus.feasible,
 }
 _LISTED = 10_000
 # Keywords that every legacy solver takes, about files that ours never write.
@@ -90,7 +96,8 @@ class LegacySolver:
             return results
         results.problem.name = problem.model.name
         results.problem.sense = minimize if problem.sense > 0 else maximize
-        results.problem.number_of_variables = problem.game.m + problem.game.n
+        for name, count in _counts(problem).items():
+            setattr(results.problem, f"number_of_{name}", count)
         ends = (answer.bound, answer.objective)[:: int(problem.sense)]
         for name, end in zip(("lower_bound", "upper_bound"), ends):
             if end is not None:
@@ -99,12 +106,26 @@ class LegacySolver:
             return results
         status = _SOLUTION_STATUSES.get(answer.termination, SolutionStatus.stoppedByLimit)
         loader = answer.loader()
-        duals = loader.get_duals() if loader.dual_suffixes() else {}
+        duals, reduced_costs = loader.imported("dual"), loader.imported("rc")
         if not loaded:
-            _store_solution(results, status, loader.get_vars(), duals)
+            loader.warn_of_missing_values()
+            _store_solution(results, status, loader.get_vars(), duals, reduced_costs)
         elif hasattr(problem.model, "solutions"):  # a block within a model has none
-            record_solution(problem.model, status, duals)
+            record_solution(problem.model, status, duals, reduced_costs)
         return results
+
+    @classmethod
+    def api_version(cls) -> Any:
+        return SolverAPIVersion.V1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The class is made at run time, so a pickle names the solver that it wraps."""
+        state = {name: value for name, value in vars(self).items() if name != "config"}
+        return _blank, (self.wraps,), state | {"options": dict(self.options)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, options=Bunch(**state["options"]))
+        self.config = self._solver.config
 
     def available(self, exception_flag: bool = True) -> bool:
         found = bool(self._solver.available())
@@ -138,10 +159,33 @@ class LegacySolver:
         pass
 
 
-def register(name: str, solver: type[Solver], description: str) -> None:
+def register(name: str, solver: type, description: str) -> None:
     """Offer a solver in both of Pyomo's factories."""
-    legacy = type(f"Legacy{solver.__name__}", (LegacySolver,), {"wraps": solver})
-    SolverFactory.register(name, doc=description)(solver, legacy)
+    SolverFactory.register(name, doc=description)(solver, _legacy_class(solver))
+
+
+@cache
+def _legacy_class(solver: type) -> type:
+    return type(f"Legacy{solver.__name__}", (LegacySolver,), {"wraps": solver})
+
+
+def _blank(solver: type) -> Any:
+    return object.__new__(_legacy_class(solver))
+
+
+def _counts(problem: Problem) -> dict[str, int]:
+    """Over all players. Allocations and prices count as variables, and binaries as integers."""
+    game = problem.game
+    is_integer = np.r_[game.x_integer, game.y_integer]
+    is_binary = (np.r_[game.x_lower, game.y_lower] == 0) & (np.r_[game.x_upper, game.y_upper] == 1)
+    return {
+        "objectives": 1 + len(problem.followers),
+        "constraints": problem.constraint_count,
+        "variables": len(is_integer),
+        "binary_variables": int((is_integer & is_binary).sum()),
+        "integer_variables": int(is_integer.sum()),
+        "continuous_variables": int((~is_integer).sum()),
+    }
 
 
 def _as_dict(options: Any) -> dict[str, Any]:
@@ -156,7 +200,9 @@ def _translated(options: Any) -> dict[str, Any]:
     return found
 
 
-def _store_solution(results: Any, status: Any, variables: Any, duals: Any) -> None:
+def _store_solution(
+    results: Any, status: Any, variables: Any, duals: Any, reduced_costs: Any
+) -> None:
     """Put the point where `model.solutions.load_from(results)` finds it."""
     solution, symbols = Solution(), SymbolMap()
     solution.status = status
@@ -169,5 +215,7 @@ def _store_solution(results: Any, status: Any, variables: Any, duals: Any) -> No
             name = component.name if len(values) <= _LISTED else f"{key}{k}"
             symbols.addSymbol(component, name)
             entries[name] = {key: value}
+            if reduced_costs and component in reduced_costs:
+                entries[name]["Rc"] = reduced_costs[component]
     results.solution.insert(solution)
     attach_symbols(results, symbols)

@@ -2,8 +2,10 @@
 
 import datetime
 import difflib
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from pyomo.common.config import ConfigValue
@@ -21,6 +23,7 @@ SOLVED = (Termination.LOCAL_OPTIMUM, Termination.GLOBAL_OPTIMUM)
 _CONDITIONS = {
     Termination.LOCAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
     Termination.GLOBAL_OPTIMUM: TerminationCondition.convergenceCriteriaSatisfied,
+    Termination.FEASIBLE: TerminationCondition.minStepLength,
     Termination.INFEASIBLE: TerminationCondition.provenInfeasible,
     Termination.NOT_FOUND: TerminationCondition.locallyInfeasible,
     Termination.UNBOUNDED: TerminationCondition.unbounded,
@@ -40,6 +43,13 @@ class Solver(SolverBase):
     def __init__(self, **options: Any) -> None:
         super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
         self.config = self.configured(options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the options' values, as their domains are functions that it cannot."""
+        options = {name: value for name, value in self.config.items() if value is not None}
+        options["solver_options"] = dict(self.config.solver_options)
+        options["tee"] = [True if stream is sys.stdout else stream for stream in self.config.tee]
+        return partial(type(self), name=self.name, **options), ()
 
     def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         raise NotImplementedError

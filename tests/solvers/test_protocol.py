@@ -6,6 +6,7 @@ import logging
 import pickle
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -348,3 +349,43 @@ def test_the_import_registers_the_solver_and_loads_nothing_heavy():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout.splitlines() == ["[]", "True"], run.stderr
+
+
+def test_both_interfaces_say_which_they_are():
+    found = [
+        factory("bighype").api_version().name for factory in (pyo.SolverFactory, CurrentFactory)
+    ]
+    assert found == ["V1", "V2"]
+
+
+@factories
+@pytest.mark.parametrize("copy", [lambda solver: pickle.loads(pickle.dumps(solver)), deepcopy])
+def test_a_copy_of_a_solver_keeps_its_options(factory, copy, capfd):
+    solver = factory("bighype", seed=3, tee=True)
+    (solver.options if factory is pyo.SolverFactory else solver.config).starts = 2
+    twin = copy(solver)
+    assert starts(twin.solve(m := market())) == 2 and twin.config.seed == 3
+    assert baked(m) == ANSWER and "36.125" in capfd.readouterr().out
+    twin.config.seed = 4
+    assert solver.config.seed == 3
+
+
+def test_the_results_count_the_whole_model():
+    m = market()
+    m.quota = pyo.Constraint(expr=(1, m.chain.loaves, 15))
+    m.unused = pyo.Constraint(expr=m.chain.loaves <= 0)
+    m.unused.deactivate()
+    found = solve(m).problem
+    assert (found.number_of_constraints, found.number_of_objectives) == (2, 3)
+    assert (found.number_of_variables, found.number_of_continuous_variables) == (3, 3)
+    assert (found.number_of_integer_variables, found.number_of_binary_variables) == (0, 0)
+
+
+def test_a_solution_is_found_by_its_id():
+    m = market()
+    loader = CurrentFactory("bighype").solve(m, load_solutions=False).solution_loader
+    with loader.solution(*loader.get_solution_ids()) as solution:
+        solution.load_vars()
+    assert baked(m) == ANSWER
+    with pytest.raises(ValueError, match="no solution 1"):
+        loader.solution(1)
