@@ -1,24 +1,29 @@
 """Checks whatever values a model holds."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_bighype.analysis.derivatives import decision
-from pyomo_bighype.certify.regret import gains, multiplier_error
+from pyomo_bighype.certify.multipliers import wrong_multipliers
+from pyomo_bighype.certify.regret import Reply, gains
+from pyomo_bighype.certify.violations import TOLERANCE, check_leader
+from pyomo_bighype.certify.worst_case import worst_case
+from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
 from pyomo_bighype.followers.convexity import require_convex
-from pyomo_bighype.followers.equilibrate import equilibrate
-from pyomo_bighype.game.residuals import leader_violations, row_violations
+from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, largest_by
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.assembly import read_part
 from pyomo_bighype.parallel.session import together
-from pyomo_bighype.presolve.scaling import Scaled, rescale_near
+from pyomo_bighype.presolve.scaling import rescale
+from pyomo_bighype.process import one_blas_thread
 from pyomo_bighype.tables import Table
 
-TOLERANCE = 1e-6
 _SHOWN = 12
 
 
@@ -43,6 +48,7 @@ class Verification:
     leader: PlayerCheck
     followers: list[PlayerCheck]
     _elsewhere: list[PlayerCheck] = field(default_factory=list)  # each other rank's worst figures
+    _find_worst_case: Callable[[], float | None] | None = None
 
     @property
     def _everyone(self) -> list[PlayerCheck]:
@@ -59,6 +65,19 @@ class Verification:
     @property
     def max_gain(self) -> float:
         return float(np.max([check.gain or 0.0 for check in self._everyone], initial=0.0))
+
+    @cached_property
+    def worst_case(self) -> float | None:
+        """The leader's objective, as written, if the followers broke their ties against it.
+
+        It is computed when first read, for the values that were verified. It is None unless the
+        report is `ok`, and where finding it is no linear or convex quadratic program.
+        """
+        return self._find_worst_case() if self._find_worst_case and self.ok else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the model behind."""
+        return vars(self) | {"worst_case": self.worst_case, "_find_worst_case": None}
 
     def __bool__(self) -> bool:
         return self.ok
@@ -87,20 +106,56 @@ class Verification:
 def verify(model: Any, *, comm: Any = None) -> Verification:
     """Each player's infeasibility, and each follower's gain from deviating, at the model's values.
 
-    It solves every follower's own problem afresh, and trusts nothing from a solver. With `comm`,
-    all its ranks call this together.
+    It hands every follower's own problem to a library's solver, and uses no solver of this
+    package. With `comm`, all its ranks call this together.
     """
     timer = Timer()
     with together(comm, timer, "verify") as ranks, np.errstate(all="ignore"):
-        problem = read_part(model, ranks, False, timer.poll)
-        x, y = decision(problem), required(problem.y)
-        scaled = equilibrate(problem.game, x, timer)
-        scaled = rescale_near(scaled, x / scaled.x_scale, y / scaled.y_scale) or scaled
-        x, y = x / scaled.x_scale, y / scaled.y_scale
-        require_convex(scaled.game, x, timer)
-        leader, followers = _leader(problem, scaled, x, y), _followers(scaled, x, y, timer)
+        if ranks.size == 1:
+            problem = read_model(model, False, integer_followers=True)
+        else:
+            problem = read_part(model, ranks, False, timer.poll)
+        game, x, y = problem.game, decision(problem), required(problem.y)
+        _require_convex(game, x, y, timer)
+        (x, x_fraction), (y, y_fraction) = _whole(x, game.x_integer), _whole(y, game.y_integer)
+        v = game.stack(x, y)
+        v[game.parts[3]] = required(problem.dual_columns)
+        reply = Reply.at(game, v)
+        leader = _leader(problem, reply, v, x_fraction, timer)
+        followers = _followers(reply, y_fraction, timer)
         others = ranks.gather(_worst(f"rank {ranks.rank}", followers))
-    return Verification(leader, followers, others[: ranks.rank] + others[ranks.rank + 1 :])
+    elsewhere = others[: ranks.rank] + others[ranks.rank + 1 :]
+    if elsewhere or problem.objective is model:  # which stands for no objective
+        return Verification(leader, followers, elsewhere)
+    return Verification(leader, followers, [], partial(_worst_case, reply, problem.sense))
+
+
+def _worst_case(reply: Reply, sense: float) -> float | None:
+    with one_blas_thread, np.errstate(all="ignore"):
+        found = worst_case(reply, Timer())
+    return None if found is None else sense * found + 0.0
+
+
+def _require_convex(game: Game, x: Array, y: Array, timer: Timer) -> None:
+    """Integer followers are solved to global optimality, and need not be convex."""
+    is_integer = np.bincount(game.y_owner, game.y_integer, game.N) > 0
+    if is_integer.any():
+        costs = game.costs.with_terms(
+            lambda batch: np.where(is_integer[batch.rows], -1, batch.rows)
+        )
+        game = replace(game, costs=costs)
+    if game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any())):
+        scaled = rescale(game, (x, y))
+        require_convex(scaled.game, x / scaled.x_scale, timer)
+
+
+def _whole(values: Array, is_integer: Array) -> tuple[Array, Array]:
+    """The values with those rounded that pass for integers, and each one's distance from one.
+
+    Rows are judged after rounding, so that y <= M z lets nothing through at z = 1e-7.
+    """
+    fraction = np.abs(values - values.round()) * is_integer
+    return np.where(is_integer & (fraction <= TOLERANCE), values.round(), values), fraction
 
 
 def _worst(name: str, checks: list[PlayerCheck]) -> PlayerCheck:
@@ -113,46 +168,43 @@ def _worst(name: str, checks: list[PlayerCheck]) -> PlayerCheck:
     )
 
 
-def _leader(problem: Problem, scaled: Scaled, x: Array, y: Array) -> PlayerCheck:
-    game, v = scaled.game, scaled.game.stack(x, y)
-    v[game.parts[3]] = duals = required(problem.dual_columns) / scaled.dual_scale
-    excess, relative = leader_violations(game, v)
-    excess *= np.r_[scaled.constraint_scale, scaled.x_scale]
-    whole, count = x * scaled.x_scale, len(game.lower)
-    fraction = np.r_[np.zeros(count), np.abs(whole - whole.round()) * game.x_integer]
-    excess, relative = np.maximum(excess, fraction), np.maximum(relative, fraction)
-    violated = None
-    if relative.max(initial=0) > TOLERANCE:
-        k = int(relative.argmax())
-        violated = game.names.constraint(k) if k < count else f"domain of {game.names.x(k - count)}"
-    elif len(duals) and not multiplier_error(game, x, y, duals) <= 10 * TOLERANCE:
-        violated = f"definition of {', '.join(v.name for v in problem.dual_columns[:3])}"
-    return PlayerCheck("leader", float(excess.max(initial=0)), violated, None, violated is None)
+def _leader(problem: Problem, reply: Reply, v: Array, fraction: Array, timer: Timer) -> PlayerCheck:
+    game, names, count = problem.game, problem.game.names, len(problem.game.lower)
+    rows, fraction = check_leader(game, v, reply.sizes), np.r_[np.zeros(count), fraction]
+    severity, violated = np.maximum(rows.severity, fraction / TOLERANCE), None
+    if severity.max(initial=0) > 1:
+        k = int(severity.argmax())
+        violated = names.constraint(k) if k < count else f"domain of {names.x(k - count)}"
+    elif problem.dual_columns:
+        wrong = np.flatnonzero(wrong_multipliers(reply, v[game.parts[3]], timer))
+        if len(wrong):
+            violated = f"definition of {', '.join(problem.dual_columns[k].name for k in wrong[:3])}"
+    excess = float(np.maximum(rows.excess, fraction).max(initial=0))
+    return PlayerCheck("leader", excess, violated, None, violated is None)
 
 
-def _followers(scaled: Scaled, x: Array, y: Array, timer: Timer) -> list[PlayerCheck]:
-    game, v = scaled.game, scaled.game.stack(x, y)
-    excess, relative = row_violations(game, x, y)
-    excess, owners = excess * scaled.row_scale, game.row_owner
-    prices = np.flatnonzero(game.is_price_player[game.y_owner])
-    if len(prices):  # a market's pseudo-gradient is the slack of its shared constraint
-        slack, markets = game.pseudo_gradient(v)[prices], game.y_owner[prices]
-        over = np.where(np.isinf(game.y_lower[prices]), np.abs(slack), np.maximum(-slack, 0))
-        excess = np.r_[excess, over * scaled.cost_scale[markets] / scaled.y_scale[prices]]
-        relative, owners = np.r_[relative, over], np.r_[owners, markets]
-    violated = {}
-    for k in np.argsort(relative)[len(relative) - (relative > TOLERANCE).sum() :].tolist():
-        violated[int(owners[k])] = k
-    worst, gain = largest_by(owners, excess, game.N), gains(game, x, y, timer)
-    # A reply far from the origin has larger costs, and rounding errors to match; but only so far.
-    sizes = np.abs(game.pseudo_gradient(v) * y) + np.abs(y) ** 2
-    allowed = TOLERANCE * np.clip(np.nan_to_num(np.bincount(game.y_owner, sizes, game.N)), 1, 1e3)
-    checks = []
-    for i in range(game.N):
-        name, k = game.names.follower(i), violated.get(i)
-        culprit = None if k is None else game.names.row(k) if k < game.p + game.r else name
-        ok = k is None and bool(gain[i] <= allowed[i])
-        checks.append(
-            PlayerCheck(name, float(worst[i]), culprit, float(gain[i] * scaled.cost_scale[i]), ok)
+def _followers(reply: Reply, fraction: Array, timer: Timer) -> list[PlayerCheck]:
+    game, names, rows = reply.game, reply.game.names, reply.rows
+    markets = game.y_owner[game.is_price_player[game.y_owner]]
+    owners = np.r_[game.row_owner, markets, game.y_owner]
+    severity = np.r_[rows.severity, fraction / TOLERANCE]
+    excess = largest_by(owners, np.r_[rows.excess, fraction], game.N)
+
+    def culprit(k: int) -> str:
+        if k >= len(rows.slack):
+            return f"domain of {names.y(k - len(rows.slack))}"
+        return names.row(k) if k < game.p + game.r else names.follower(owners[k])
+
+    faults = np.flatnonzero(severity > 1)
+    worst = {int(owners[k]): int(k) for k in faults[np.argsort(severity[faults])]}
+    gain, is_best = gains(reply, timer)
+    return [
+        PlayerCheck(
+            names.follower(i),
+            float(excess[i]),
+            culprit(worst[i]) if i in worst else None,
+            float(gain[i]),
+            i not in worst and bool(is_best[i]),
         )
-    return checks
+        for i in range(game.N)
+    ]
