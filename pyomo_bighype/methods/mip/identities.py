@@ -24,6 +24,7 @@ from pyomo_bighype.numerics.timer import Timer
 _ROUNDING = 1e-11  # a product has cancelled if this share of its parts is left
 _COST_OF_A_SQUARE = 1e-3  # beside a product of two columns, which no solver sees as convex
 _MOST_TERMS = 100_000  # in the equalities that are multiplied by a column
+_LARGEST_HESSIAN = 1500  # whose eigenvalues take a second
 
 Product = tuple[int, ...]
 
@@ -129,7 +130,7 @@ class _System:
                 result[key] = result.get(key, 0.0) + weight * factor
                 parts[key] += abs(weight * factor)
         result = {key: a for key, a in result.items() if abs(a) > _ROUNDING * parts[key]}
-        return result if _difficulty(result) < _difficulty(terms) else terms
+        return result if _is_easier(result, terms) else terms
 
     def _weights(self, wanted: Array) -> list[float] | None:
         count, width = self._matrix.shape
@@ -151,11 +152,26 @@ class _System:
         return (size * np.where(np.abs(weights) > 1e-13, weights, 0.0)).tolist()
 
 
-def _difficulty(terms: Terms) -> tuple[int, int]:
-    """The products of two columns, and then the squares."""
+def _is_easier(new: Terms, old: Terms) -> bool:
+    """Whether products of two columns go and none comes, and convex or concave terms stay so."""
+    after, before = ({key for key in products(t) if key[0] != key[1]} for t in (new, old))
+    return after < before and all(_is_convex(new, s) or not _is_convex(old, s) for s in (1, -1))
+
+
+def _is_convex(terms: Terms, sign: float) -> bool:
+    """Whether sign times the terms is convex. A large Hessian with cross terms counts as not."""
     keys = products(terms)
-    squares = sum(i == j for i, j in keys)
-    return len(keys) - squares, squares
+    squared = {i: sign * terms[i, j] for i, j in keys if i == j}
+    if min(squared.values(), default=0.0) < 0 or any(j not in squared for key in keys for j in key):
+        return False
+    if len(keys) == len(squared) or len(squared) > _LARGEST_HESSIAN:
+        return len(keys) == len(squared)
+    places = {column: k for k, column in enumerate(squared)}
+    half = np.zeros((len(places), len(places)))
+    for i, j in keys:
+        half[places[i], places[j]] = sign * terms[i, j]
+    curvatures = np.linalg.eigvalsh(half + half.T)
+    return bool(curvatures[0] >= -_ROUNDING * curvatures[-1])
 
 
 def _multiplied_equalities(program: Program, stated: set[Product]) -> list[Terms]:
