@@ -1,4 +1,4 @@
-"""Road tolls that minimise the total travel time.
+"""Road tolls and widenings that minimise the total travel time.
 
 All drivers together are one follower: minimising Beckmann's potential puts each of them on a
 cheapest route, counting time and tolls. Tolls are in units of time.
@@ -9,13 +9,15 @@ takes 2. Untolled, all cross both bridges and take 124,000 minutes in all. A tol
 shortcut leaves 300 on it and 109,550 minutes, which no routing can beat.
 
     python models/tolls.py --tolled 2-3
-    python models/tolls.py --network town_net.tntp --trips town_trips.tntp
+    python models/tolls.py --widen 1-2 3-4 --budget 5000 --picture bridges.png
+    python models/tolls.py --network town_net.tntp --trips town_trips.tntp --tolled @links.txt
 """
 
 import argparse
 import sys
 from collections import defaultdict
 from collections.abc import Collection
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,9 @@ import pyomo_bighype as bh
 if not __package__:  # run as a script
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
+from models import road_map
+from models.files.nodes import node_file_of, read_nodes
+from models.files.text import read_text
 from models.files.tntp import Network, Trips, read_network, read_trips
 
 NETWORK = Path(__file__).parent / "data" / "bridges_net.tntp"
@@ -37,11 +42,22 @@ def build(
     trips: Trips,
     tolled: Collection[tuple[int, int]] | None = None,
     max_toll: float = 100.0,
+    *,
+    widened: Collection[tuple[int, int]] = (),
+    max_widening: float = 1.0,
+    budget: float | None = None,
 ) -> Any:
-    """`tolled` holds the (tail, head) of the links that may have a toll; by default all may."""
-    links = network.links
-    for tail, head in set(tolled or ()) - {link[:2] for link in links}:
-        raise ValueError(f"The network has no link {tail}-{head} to toll.")
+    """`tolled` holds the (tail, head) of the links that may have a toll; by default all may.
+
+    Each link in `widened` may gain up to `max_widening` times its capacity. A unit of capacity
+    costs the link's free-flow time, which stands in for its length, out of the `budget`.
+    """
+    links, tolled, widened = network.links, None if tolled is None else set(tolled), set(widened)
+    for verb, chosen in (("toll", tolled or set()), ("widen", widened)):
+        for tail, head in sorted(chosen - {link[:2] for link in links}):
+            raise ValueError(f"The network has no link {tail}-{head} to {verb}.")
+    for tail, head in sorted(widened - {link[:2] for link in links if link.b}):
+        raise ValueError(f"Link {tail}-{head} has no congestion, so widening it changes nothing.")
     usable = _usable_links(network, trips)
 
     m = pyo.ConcreteModel("road tolls")
@@ -50,6 +66,14 @@ def build(
     for k, link in enumerate(links):
         if tolled is not None and link[:2] not in tolled:
             m.toll[k].fix(0)
+    wide = [k for k, link in enumerate(links) if link[:2] in widened and link.b]
+    m.widening = pyo.Var(
+        wide, bounds=lambda m, k: (0, max_widening * links[k].capacity), initialize=0
+    )
+    if budget is not None and wide:
+        m.budget = pyo.Constraint(
+            expr=sum(links[k].free_time * m.widening[k] for k in wide) <= budget
+        )
 
     # Flows are kept apart by origin, which is enough to bring everyone to the right place.
     m.drivers = bh.Follower()
@@ -67,8 +91,8 @@ def build(
     m.volume = pyo.Expression(m.links, rule=lambda m, k: sum(users[k]))
     potential, total_time = [], []
     for k, link in enumerate(links):
-        v = m.volume[k]
-        delay = link.b * (v / link.capacity) ** link.power if link.b else 0
+        v, capacity = m.volume[k], link.capacity + (m.widening[k] if k in m.widening else 0)
+        delay = link.b * (v / capacity) ** link.power if link.b else 0
         potential.append(v * (m.toll[k] + link.free_time * (1 + delay / (link.power + 1))))
         total_time.append(v * link.free_time * (1 + delay))
     m.drivers.potential = pyo.Objective(expr=sum(potential))
@@ -107,35 +131,93 @@ def link_ends(text: str) -> tuple[int, int]:
     return int(tail), int(head)
 
 
-def main(argv: list[str] | None = None) -> None:
+def _links(words: list[str]) -> list[tuple[int, int]]:
+    """The links that these words name. A word @FILE stands for the words in that file."""
+    found = []
+    for word in words:
+        lines = read_text(word[1:]).lines if word.startswith("@") else [word]
+        for name in " ".join(line.partition("#")[0] for line in lines).replace(",", " ").split():
+            try:
+                found.append(link_ends(name))
+            except ValueError:
+                raise ValueError(f"'{name[:40]}' is not a link. Write one as 2-3.") from None
+    return found
+
+
+def _arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--network", type=Path, default=NETWORK, metavar="TNTP")
-    parser.add_argument("--trips", type=Path, default=TRIPS, metavar="TNTP")
-    parser.add_argument("--tolled", type=link_ends, nargs="+", metavar="TAIL-HEAD")
-    parser.add_argument("--max-toll", type=float, default=100.0)
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS")
-    parser.add_argument("--tee", action="store_true", help="show the solver's log")
+    add, listed = parser.add_argument, "each as TAIL-HEAD, or @FILE for a file of them"
+    add("--network", type=Path, default=NETWORK, metavar="TNTP")
+    add("--trips", type=Path, default=TRIPS, metavar="TNTP")
+    add("--tolled", nargs="+", metavar="LINK", help=f"the links that may have a toll, {listed}")
+    add("--max-toll", type=float, default=100.0)
+    add("--widen", nargs="+", metavar="LINK", help=f"the links that may be widened, {listed}")
+    add("--max-widening", type=float, default=1.0, help="as a multiple of a link's capacity")
+    add("--budget", type=float, help="the most of added capacity times free-flow time")
+    add("--picture", type=Path, metavar="FILE", help="draw the network, as PNG, SVG or PDF")
+    add("--nodes", type=Path, metavar="TNTP", help="their positions, for the picture")
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--tee", action="store_true", help="show the solver's log")
     args = parser.parse_args(argv)
     if not (args.max_toll >= 0 and (args.time_limit or 0) >= 0):
         parser.error("--max-toll and --time-limit must be at least 0")
+    if not (args.max_widening >= 0 and (args.budget or 0) >= 0):
+        parser.error("--max-widening and --budget must be at least 0")
     if args.network != NETWORK and args.trips == TRIPS:
         parser.error("--network needs --trips")
+    if args.budget is not None and not args.widen:
+        parser.error("--budget needs --widen")
+    if args.nodes and not args.picture:
+        parser.error("--nodes needs --picture")
+    if args.picture and not find_spec("matplotlib"):
+        parser.error("--picture needs matplotlib: install the extra 'plot'")
+    if args.picture and args.picture.suffix.lower() not in (".png", ".svg", ".pdf"):
+        parser.error("--picture must end in .png, .svg or .pdf")
+    if args.picture and not args.picture.parent.is_dir():
+        parser.error(f"--picture: there is no folder '{args.picture.parent}'")
+    try:  # every link may have a toll, unless some list says what to do
+        args.tolled = _links(args.tolled or []) if args.tolled or args.widen else None
+        args.widen = _links(args.widen or [])
+    except ValueError as error:
+        parser.error(str(error))
+    return args
+
+
+def main(argv: list[str] | None = None) -> None:
+    args, positions = _arguments(argv), None
     try:
         network = read_network(args.network)
-        m = build(network, read_trips(args.trips), args.tolled, args.max_toll)
+        if nodes := args.picture and (args.nodes or node_file_of(args.network)):
+            road_map.require_positions(network, positions := read_nodes(nodes))
+        m = build(
+            network, read_trips(args.trips), args.tolled, args.max_toll,
+            widened=args.widen, max_widening=args.max_widening, budget=args.budget,
+        )  # fmt: skip
     except ValueError as error:
         sys.exit(str(error))
 
-    bh.equilibrium(m)  # at the initial tolls, which are zero
-    untolled = pyo.value(m.total_time)
+    bh.equilibrium(m)  # at the initial tolls and widenings, which are zero
+    before = pyo.value(m.total_time)
     results = pyo.SolverFactory("bighype").solve(m, tee=args.tee, time_limit=args.time_limit)
     if not results.extra_info.local_optima:  # a time limit still leaves the best verified point
         sys.exit(results.solver.message)
-    print(f"{'link':>9} {'volume':>10} {'toll':>8}")
-    for k, link in enumerate(network.links):
-        print(f"{link.tail:4}-{link.head:<4} {pyo.value(m.volume[k]):10.1f} {m.toll[k].value:8.2f}")
-    print(f"Total time: {pyo.value(m.total_time):.1f}, and {untolled:.1f} without tolls\n")
+    volumes = [pyo.value(volume) for volume in m.volume.values()]
+    changes = {
+        k: (toll.value, m.widening[k].value if k in m.widening else 0.0)
+        for k, toll in m.toll.items()
+    }
+    print(f"{'link':>9} {'volume':>10} {'toll':>8}" + f" {'widening':>10}" * bool(args.widen))
+    for link, volume, (toll, added) in zip(network.links, volumes, changes.values()):
+        row = f"{link.tail:4}-{link.head:<4} {volume:10.1f} {toll:8.2f}"
+        print(row + f" {added:10.1f}" * bool(args.widen))
+    what = "tolls or widenings" if args.widen else "tolls"
+    print(f"Total time: {pyo.value(m.total_time):.1f}, and {before:.1f} without {what}\n")
     print(results.solver.message, bh.verify(m), sep="\n")
+    if args.picture:
+        try:
+            road_map.draw(network, volumes, changes, positions).savefig(args.picture, dpi=150)
+        except OSError as error:
+            sys.exit(f"{args.picture}: cannot be written ({error.strerror}).")
 
 
 if __name__ == "__main__":

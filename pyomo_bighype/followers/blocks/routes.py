@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from pyomo_bighype.followers.blocks.elimination import Polyhedron
 from pyomo_bighype.followers.blocks.pool import FAR, Columns
 from pyomo_bighype.numerics.arrays import Array, from_entries, largest, largest_by
-from pyomo_bighype.numerics.graphs import spanning_factors
+from pyomo_bighype.numerics.graphs import column_components, spanning_factors
 
 _ROUNDING = 1e-11  # relative; scale factors multiply up along a route
 _NEGATIVE = 1e-12  # of the longest arc; a cycle that gains less than this on each arc gains nothing
@@ -42,9 +42,8 @@ def incidence(polyhedron: Polyhedron, label: Array, row_label: Array) -> Inciden
     one = np.where(sizes > 0, nodes[first], ground)
     other, pair = np.where(sizes > 1, nodes[first + 1], ground), sizes == 2
     ratios = -entries[first] / entries[first + 1]
-    factor = np.r_[
-        spanning_factors(one[pair], other[pair], ratios[pair], row_label), np.ones(blocks)
-    ]
+    joined = column_components(sp.csr_array(columns[:, np.flatnonzero(pair)].T))
+    factor = np.r_[spanning_factors(one[pair], other[pair], ratios[pair], joined), np.ones(blocks)]
     is_odd = (sizes > 2) | (pair & ~(np.abs(factor[one] * ratios / factor[other] - 1) <= _ROUNDING))
 
     node_label, supply = np.r_[row_label, np.arange(blocks)], factor[:count] * rhs
