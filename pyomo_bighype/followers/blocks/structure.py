@@ -14,9 +14,9 @@ from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows
 from pyomo_bighype.numerics.graphs import column_components
 
-# A reply is a mix of at most one vertex for each block and one for each curved sum. With fewer
-# variables than this for each such sum, that is no shorter than the reply itself.
-_VARIABLES_PER_SUM = 4
+# A reply is a mix of at most one vertex for each block and one for each curved sum. The sums count
+# as few with this many variables for each that joins blocks, and for each within one block.
+_VARIABLES_PER_SUM = np.array([1.5, 4.0])
 
 _known: "WeakKeyDictionary[Game, Blocks | None]" = WeakKeyDictionary()
 
@@ -70,11 +70,11 @@ def _find(game: Game) -> Blocks | None:
     sums, functions = in_sums(game, [found[0], game.objective, game.constraints], elimination)
     by_potential, *by_leader = (curved_sums(f, game.m) for f in functions)
     is_curved = by_potential | by_leader[0] | by_leader[1]
-    if not 0 < _VARIABLES_PER_SUM * is_curved.sum() <= sums.shape[1]:
-        return None
-    label = column_components(elimination.polyhedron.rows)
-    common = sums[np.flatnonzero(by_potential)]
-    first = label[common.indices[common.indptr[entry_rows(common)]]]
-    if (label[common.indices] == first).all():  # nothing joins two blocks
+    label, count = column_components(elimination.polyhedron.rows), sums.shape[1]
+    rows = entry_rows(sums)
+    beyond = label[sums.indices] != label[sums.indices[sums.indptr[rows]]]
+    is_common = np.bincount(rows, beyond, len(is_curved)) > 0
+    load = _VARIABLES_PER_SUM[np.where(is_common, 0, 1)] @ is_curved
+    if not (is_common & by_potential).any() or load > count:
         return None
     return Blocks(elimination, label, sums, is_curved, functions[0], found[1], *functions[1:])
