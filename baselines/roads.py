@@ -17,7 +17,7 @@ _LOAD = 0.45  # the volume over the capacity of all links, if everyone took the 
 
 
 def city(links: int = 1000, seed: int = 0) -> tuple[Network, Trips, Positions]:
-    """A crooked grid of two-way streets with about this many links, and trips by a gravity model."""
+    """A crooked grid of about this many links, all two-way, with trips by a gravity model."""
     random, side = np.random.default_rng(seed), max(round(0.5 + np.sqrt(links) / 2), 2)
     grid = np.indices((side, side)).reshape(2, -1).T
     spots = grid + random.uniform(-0.3, 0.3, grid.shape)
@@ -45,7 +45,7 @@ def city(links: int = 1000, seed: int = 0) -> tuple[Network, Trips, Positions]:
 
 
 def busiest(network: Network, trips: Trips, count: int) -> list[tuple[int, int]]:
-    """The links with the most volume for their capacity, if everyone took the fastest empty route."""
+    """The links with the most volume for their capacity, under `_free_flow`."""
     loads = _free_flow(network, trips) / [link.capacity for link in network.links]
     return [network.links[k][:2] for k in np.argsort(-loads, kind="stable")[:count]]
 

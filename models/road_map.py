@@ -59,7 +59,16 @@ def draw(
             continue
         spots = ends[list(sizes)].mean(axis=1) + (0.1 * which - 0.1) * along[list(sizes)]
         areas = 8 + 70 * np.array(list(sizes.values())) / max(sizes.values())
-        ax.scatter(*spots.T, areas, colour, marker=marker, edgecolors="white", label=name, zorder=3)
+        ax.scatter(
+            spots[:, 0],
+            spots[:, 1],
+            areas,
+            colour,
+            marker=marker,
+            edgecolors="white",
+            label=name,
+            zorder=3,
+        )
         for size, spot in sorted(zip(sizes.values(), spots.tolist()), reverse=True)[:_LABELS]:
             text = "+" * which + (f"{size:.3g}" if size < 100 else f"{size:.0f}")
             ax.annotate(text, spot, (4, 4), textcoords="offset points", color=colour, fontsize=8)

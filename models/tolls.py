@@ -89,9 +89,9 @@ def build(
         return sum(arrivals[origin, node]) == trips.get((origin, node), 0)
 
     m.volume = pyo.Expression(m.links, rule=lambda m, k: sum(users[k]))
-    potential, total_time = [], []
+    potential, total_time, added = [], [], dict(m.widening.items())
     for k, link in enumerate(links):
-        v, capacity = m.volume[k], link.capacity + (m.widening[k] if k in m.widening else 0)
+        v, capacity = m.volume[k], link.capacity + added.get(k, 0)
         delay = link.b * (v / capacity) ** link.power if link.b else 0
         potential.append(v * (m.toll[k] + link.free_time * (1 + delay / (link.power + 1))))
         total_time.append(v * link.free_time * (1 + delay))

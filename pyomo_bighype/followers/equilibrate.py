@@ -17,9 +17,9 @@ _ROUGH_MU = 1e-4  # only the reply's orders of magnitude matter
 _DIVERGED = 1e5  # a reply this large is held by the regularisation alone
 
 
-def equilibrate(game: Game, x: Array, timer: Timer) -> Scaled:
-    """`x` is a decision of the leader, with NaN where none is known."""
-    scaled = rescale(game)
+def equilibrate(game: Game, x: Array, timer: Timer, first: Scaled | None = None) -> Scaled:
+    """`x` is a decision of the leader, with NaN where none is known. `first` is `rescale(game)`."""
+    scaled = first or rescale(game)
     if not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y)):
         return scaled
     for _ in range(_ROUNDS):
