@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_bighype.methods.linear.climbing import climb
 from pyomo_bighype.methods.linear.kkt import Kkt
 from pyomo_bighype.methods.linear.programs import Programs
 from pyomo_bighype.numerics.arrays import Array, Box, largest
@@ -35,22 +36,20 @@ class Alternation:
         self._slack_gradients = -kkt.pair_rows.T.tocsr()
         self._cost_scale = float(kkt.unit_penalty.mean()) if kkt.game.p else 1.0
 
-    def descend(
-        self, z: Array, penalty: Array, turn: int, pull: Pull | None = None
-    ) -> Array | None:
-        """A complementary point, from any z in the polyhedron. Program `turn` goes first."""
-        kkt, count = self._kkt, len(self._programs)
-        last, cap = np.inf, FIRM
+    def descend(self, z: Array, penalty: Array, turn: int, pull: Pull | None = None) -> Array:
+        """A point that is complementary as far as that can be had. Program `turn` goes first."""
+        kkt, last, cap = self._kkt, np.inf, FIRM
         if pull is not None:
             z, turn = self.pulled(z, penalty, pull)
         for step in range(_MOST_STEPS):
-            moved = self._step(z, turn + step, penalty)
-            if moved is not None and kkt.is_complementary(z := moved):
-                value = kkt.objective(z)
-                if value > last - _STALL * abs(value):
+            z, is_cut_off = self._step(z, turn + step, penalty)
+            if kkt.is_complementary(z):
+                if is_cut_off:
+                    return climb(kkt, self._programs, z)
+                if (value := kkt.objective(z)) > last - _STALL * abs(value):
                     return z
                 last = value
-            elif moved is None or (step + 1) % count == 0:
+            elif is_cut_off or (step + 1) % len(self._programs) == 0:
                 if (cap := cap * _GROWTH ** (penalty.min(initial=cap) >= cap)) > _HIGHEST:
                     break
                 penalty, last = np.minimum(penalty * _GROWTH, cap), np.inf
@@ -71,18 +70,16 @@ class Alternation:
                     break
         return z, turn
 
-    def restored(self, z: Array, bounds: Box | None = None) -> Array | None:
-        """A complementary point, by steps that lower the penalty with no regard for the leader."""
+    def restored(self, z: Array, bounds: Box | None = None) -> Array:
+        """z after steps that lower the penalty as far as they can, whatever the leader loses."""
         kkt, penalty = self._kkt, np.ones(self._kkt.game.p)
         gaps = [np.inf] * (2 * len(self._programs))
         for turn in range(_MOST_STEPS):
-            if kkt.is_complementary(z):
-                return z
-            gaps.append(float(kkt.unit_penalty @ kkt.products(z)))
-            if gaps[-1] > gaps.pop(0) * (1 - _STALL):
+            gaps.append(float(kkt.unit_penalty @ kkt.violations(z)))
+            if not 0 < gaps[-1] < gaps.pop(0) * (1 - _STALL):
                 break
-            z = z if (moved := self._step(z, turn, penalty, 0.0, bounds)) is None else moved
-        return None
+            z = self._step(z, turn, penalty, 0.0, bounds)[0]
+        return z
 
     def _gradient(self, z: Array, penalty: Array, share: float) -> Array:
         """That of the penalty, plus the given share of the objective."""
@@ -93,15 +90,21 @@ class Alternation:
 
     def _step(
         self, z: Array, turn: int, penalty: Array, share: float = 1.0, bounds: Box | None = None
-    ) -> Array | None:
+    ) -> tuple[Array, bool]:
+        """The next point, and whether a box around z had to stand in for missing bounds."""
         kkt, gradient = self._kkt, self._gradient(z, penalty, share)
         moved = self._programs.minimise(turn, z, gradient, bounds)
-        if kkt.is_bilinear:
-            return moved
-        if moved is None:  # curvature may bound what the tangent does not
+        if is_cut_off := moved is None and bounds is None:
             moved = self._programs.minimise(turn, z, gradient, kkt.around(z, 1 + largest(z)))
-        if moved is None:
-            return None
+        if moved is None or kkt.is_bilinear:
+            return z if moved is None else moved, is_cut_off
+        return self._between(z, moved, gradient, penalty, share), is_cut_off
+
+    def _between(
+        self, z: Array, moved: Array, gradient: Array, penalty: Array, share: float
+    ) -> Array:
+        """An exact line search, for a penalised objective that has curvature along the step."""
+        kkt = self._kkt
         step, weights = moved - z, penalty * kkt.unit_penalty
         curvature = share * step @ (kkt.hessian @ step)
         curvature -= 2 * (weights * step[kkt.prices]) @ (kkt.pair_rows @ step)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from pyomo_bighype.methods.linear.kkt import Kkt
+from pyomo_bighype.methods.linear.kkt import ZERO, Kkt
 from pyomo_bighype.methods.linear.programs import Programs
 from pyomo_bighype.methods.termination import Unbounded
 from pyomo_bighype.numerics.arrays import Array, Box, largest
 from pyomo_bighype.numerics.qp import Subspace, minimise
 
 FAR = 1e7  # scaled; a point that gains all the way out there gains without end
-_ZERO = 1e-10  # the simplex method's own tolerance
 _GAIN = 1e-11  # relative
 _MOST_ROUNDS = 40
 _MOST_CORNERS = 200
@@ -24,7 +23,7 @@ def climb(kkt: Kkt, programs: Programs, z: Array) -> Array:
     idle = 0
     for turn in range(_MOST_ROUNDS):
         slacks, prices, before = kkt.slacks(z), z[kkt.prices], kkt.objective(z)
-        is_tight = slacks <= np.maximum(prices, _ZERO) if turn % 2 else prices > slacks + _ZERO
+        is_tight = slacks <= np.maximum(prices, ZERO) if turn % 2 else prices > slacks + ZERO
         z = _least_on_face(kkt, programs, turn, z, is_tight)
         idle = 0 if kkt.objective(z) < before - _GAIN * abs(before) else idle + 1
         if idle == 2:

@@ -22,21 +22,30 @@ class Crossover:
         ends = np.r_[entry_rows(kkt.hessian), kkt.hessian.indices]
         count = kkt.hessian.nnz
         products = from_entries(np.ones(2 * count), np.tile(range(count), 2), ends, (count, size))
-        self._links: Sparse = sp.vstack([kkt.rows, kkt.pair_rows + prices, products], format="csr")
+        self._pairs = (kkt.pair_rows + prices != 0).astype(float)
+        self._links: Sparse = sp.vstack([kkt.rows, self._pairs, products], format="csr")
         self._link_of_entry = entry_rows(self._links)
         self._is_equality = kkt.sides.lower == kkt.sides.upper
 
+    def parts(self) -> Array:
+        """A label for each entry of z. No row, pair or product joins entries of two labels."""
+        return column_components(self._links)
+
     def __call__(self, ours: Array, theirs: Array) -> Array:
-        """`ours`, with each part of `theirs` that is no worse."""
+        """`ours`, with each part of `theirs` that is more complementary, or else no worse."""
         kkt, step = self._kkt, theirs - ours
         differs = abs(step) > _NOISE
         losses = step * (kkt.gradient + 0.5 * (kkt.hessian @ (ours + theirs)))
+        gaps = kkt.unit_penalty * (kkt.violations(theirs) - kkt.violations(ours))
+        gaps = self._pairs.T @ gaps if gaps.any() else np.zeros(kkt.size)
         is_priced = np.maximum(ours, theirs)[kkt.prices] > _NOISE
         # An inequality without a price joins parts only once a mixture has violated it.
         joins = np.r_[self._is_equality, is_priced, np.ones(kkt.hessian.nnz, dtype=bool)]
         while True:
             label = column_components(self._among(joins, differs))
-            mixed = np.where((np.bincount(label, losses) <= _TIE)[label], theirs, ours)
+            loss, gap = np.bincount(label, losses), np.bincount(label, gaps * differs)
+            is_taken = np.where(abs(gap) > _TIE, gap < 0, loss <= _TIE)
+            mixed = np.where(is_taken[label], theirs, ours)
             values = kkt.rows @ mixed
             excess = np.maximum(kkt.sides.lower - values, values - kkt.sides.upper)
             violated = np.flatnonzero((excess > _NOISE) & ~joins[: len(values)])

@@ -10,7 +10,7 @@ from pyomo_bighype.methods.linear.quadratic import Matrices
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows
 from pyomo_bighype.numerics.graphs import column_components
 
-_ZERO = 1e-10  # the simplex method's own tolerance
+ZERO = 1e-10  # the simplex method's own tolerance
 
 
 class Kkt:
@@ -66,11 +66,13 @@ class Kkt:
     def slope(self, z: Array) -> Array:
         return self.gradient + self.hessian @ z
 
-    def products(self, z: Array) -> Array:
-        return self.slacks(z) * z[self.prices]
+    def violations(self, z: Array) -> Array:
+        """Slack times multiplier for each pair, or exactly zero if either is as good as zero."""
+        slacks, prices = self.slacks(z), z[self.prices]
+        return slacks * prices * (np.minimum(slacks, prices) > ZERO)
 
     def is_complementary(self, z: Array) -> bool:
-        return bool(np.minimum(self.slacks(z), z[self.prices]).max(initial=0.0) <= _ZERO)
+        return not self.violations(z).any()
 
     def around(self, z: Array, radius: float) -> Box:
         """The bounds, narrowed to a box around z."""

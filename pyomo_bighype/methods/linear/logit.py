@@ -52,7 +52,7 @@ class Logit:
     def descend(self, decisions: Array, steps: int) -> Array:
         unit, (lower, upper) = self._unit, self._pricing.bounds
         start, bounds = np.ascontiguousarray(decisions.T / unit), Box(lower / unit, upper / unit)
-        found = descend_together(self._evaluate, start, bounds, steps, _REACH)
+        found = descend_together(self, start, bounds, steps, _REACH)
         return self._pricing.bounds.clip(found * unit).T
 
     def losses(self, decisions: Array) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ class Logit:
         shares *= (1 / (self._sums @ shares)).take(self._block, axis=0)
         return both, self._sums @ (shares * losses)
 
-    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+    def __call__(self, rows: Array) -> tuple[Array, Array]:
         """The gradient is the sum of share_v ((loss_v - mean loss) d exponent_v + d loss_v)."""
         both, means = self._shares(rows.T)
         shares, losses = both[: len(self._block)], both[len(self._block) :]

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _PROGRAMS = 2000  # the budget; ten of these warm solves take as long as one cold solve
 _LARGE = 20_000  # unknowns, above which the budget shrinks
-_PATIENCE, _REPEATS = 40, 3
+_PATIENCE = 40  # perturbations without a gain, but fewer for a leader with few decisions
+_REPEATS = 3
 _GAIN = 1e-9  # relative
 
 
@@ -37,43 +38,40 @@ class _Perturbation:
         self._kkt, self._programs, self._incumbents = kkt, programs, search.incumbents
         self._alternation, self._crossover = Alternation(kkt, programs), Crossover(kkt)
         self._random = np.random.default_rng(search.settings.seed)
-        budget = _PROGRAMS * min(1.0, (_LARGE / kkt.size) ** 0.5)
-        self._schedule = Schedule(search, budget, _PATIENCE, _REPEATS)
         self._best: Array | None = None  # verified
         self._spent = 0.0
-        # Equalities join the variables of one hour's market, and ramp limits do not join the hours.
-        pairs = np.flatnonzero(np.diff(game.A.indptr))
-        self._region = np.zeros(game.p, dtype=int)
-        self._region[pairs] = column_components(game.C)[game.A.indices[game.A.indptr[pairs]]]
-        felt = np.r_[game.R_x.indices, game.pseudo_gradient.columns]
+        felt, part = np.r_[game.R_x.indices, game.pseudo_gradient.columns], self._crossover.parts()
         self._decisions = np.unique(felt[felt < game.m])  # those that a follower feels
+        self._decision_part = part[self._decisions]
+        # Equalities join the variables of one hour's market, and ramp limits do not join the hours.
+        pairs, regions = np.flatnonzero(np.diff(game.A.indptr)), column_components(game.C)
+        self._region = np.zeros(game.p, dtype=int)
+        self._region[pairs] = regions[game.A.indices[game.A.indptr[pairs]]]
+        self._region_part = part[game.m + np.unique(regions, return_index=True)[1]]
+        budget = _PROGRAMS * min(1.0, (_LARGE / kkt.size) ** 0.5)
+        patience = min(_PATIENCE, 10 * len(self._decisions))
+        self._schedule = Schedule(search, budget, patience, _REPEATS)
 
     def run(self, anywhere: Array, x: Array) -> None:
         schedule = self._schedule
         for start in schedule.starts():
             z = self._afresh(anywhere) if start else self._from_decision(anywhere, x)
             self._record(z)
-            while schedule.goes_on() and len(self._decisions):
-                if z is None:
-                    z = self._afresh(anywhere)
-                elif (other := self._perturbed(z)) is not None:
-                    z = self._crossover(z, other)
-                self._record(z)
-            if z is not None:
+            while schedule.goes_on():
+                self._record(z := self._crossover(z, self._perturbed(z)))
+            if self._kkt.is_complementary(z):
                 self._keep(z := climb(self._kkt, self._programs, z))
                 self._incumbents.offer(self._kkt.point(z), not schedule.is_cut_short)
         if self._best is not None:
             self._keep(climb(self._kkt, self._programs, self._best))
             self._incumbents.offer(self._kkt.point(self._best), not schedule.is_cut_short)
 
-    def _record(self, z: Array | None) -> None:
+    def _record(self, z: Array) -> None:
         self._schedule.spend(self._programs.work - self._spent)
-        self._spent = self._programs.work
-        if z is None:
-            self._schedule.record(np.zeros(0), np.inf)
-        else:
+        self._spent, kkt = self._programs.work, self._kkt
+        if is_feasible := kkt.is_complementary(z):
             self._keep(z)
-            self._schedule.record(z[: self._kkt.game.m], self._kkt.objective(z))
+        self._schedule.record(z[: kkt.game.m], kkt.objective(z) if is_feasible else np.inf)
 
     def _keep(self, z: Array) -> None:
         """Mix z into the best point, and have the mixture verified if it gains."""
@@ -85,37 +83,41 @@ class _Perturbation:
         if self._incumbents.offer(kkt.point(z), False) is not None:
             self._best = z
 
-    def _from_decision(self, z: Array, x: Array) -> Array | None:
+    def _from_decision(self, z: Array, x: Array) -> Array:
         """The optimum that the followers' reply to x climbs to."""
         kkt, alternation = self._kkt, self._alternation
         firm = np.full(kkt.game.p, FIRM)
         z = alternation.pulled(z, firm, Pull(self._decisions, x[self._decisions]))[0]
         held = Box(kkt.bounds.lower.copy(), kkt.bounds.upper.copy())
         held.lower[self._decisions] = held.upper[self._decisions] = z[self._decisions]
-        reply = alternation.restored(z, held)
-        found = alternation.descend(z, firm, 0) if reply is None else reply
-        return None if found is None else climb(kkt, self._programs, found)
+        if not kkt.is_complementary(z := alternation.restored(z, held)):
+            z = alternation.descend(z, firm, 0)
+        return climb(kkt, self._programs, z) if kkt.is_complementary(z) else z
 
-    def _afresh(self, z: Array) -> Array | None:
+    def _afresh(self, z: Array) -> Array:
         penalty = np.full(self._kkt.game.p, 10 ** self._random.uniform(-0.5, 1.5))
         return self._alternation.descend(z, penalty, 0, self._redrawn(z, self._decisions))
 
-    def _perturbed(self, z: Array) -> Array | None:
+    def _perturbed(self, z: Array) -> Array:
         """Redraw some decisions, or let some regions' replies stray at a low penalty."""
         random, p = self._random, self._kkt.game.p
         if random.random() < 0.5:
-            picked = self._some(self._decisions, max(5.0, len(self._decisions) / 2))
+            picked = self._decisions[self._some(self._decision_part, 0.5)]
             penalty = np.full(p, FIRM ** random.uniform(-0.1, 1))
             return self._alternation.descend(z, penalty, 0, self._redrawn(z, picked))
-        penalty = np.full(self._region.max(initial=0) + 1, FIRM)
-        picked = self._some(np.arange(len(penalty)), len(penalty) + 1)
+        penalty, picked = np.full(len(self._region_part), FIRM), self._some(self._region_part, 1.0)
         penalty[picked] = 10 ** random.normal(random.uniform(-0.7, 1.0), 0.3, len(picked))
         return self._alternation.descend(z, penalty[self._region], int(random.integers(2)))
 
-    def _some(self, items: Array, most: float) -> Array:
-        """A random choice, whose size is as likely to be of one order of magnitude as another."""
-        count = min(int(most ** self._random.random()), len(items))
-        return self._random.choice(items, count, replace=False)
+    def _some(self, part: Array, share: float) -> Array:
+        """The places of a random choice from each part: from one up to about the given share.
+
+        Each order of magnitude is as likely as another.
+        """
+        sizes, order = np.bincount(part), np.lexsort((self._random.random(len(part)), part))
+        counts = np.maximum(share * sizes + 1, 5) ** self._random.random(len(sizes))
+        rank = np.arange(len(part)) - (np.cumsum(sizes) - sizes)[part[order]]
+        return order[rank + 1 <= counts[part[order]]]
 
     def _redrawn(self, z: Array, picked: Array) -> Pull:
         """Random targets, often on a bound. A missing bound counts as a few sizes away."""

@@ -15,15 +15,21 @@ from pyomo_bighype.numerics.arrays import Array
 if TYPE_CHECKING:
     from pyomo_bighype.methods.search import Search
 
-_TEMPERATURES = 0.16 / 2.0 ** np.arange(7)  # margins
+_TEMPERATURES = 0.16 / 2.0 ** np.arange(7)  # in margins
+_FIRST = (1, 2, 2, 3, 3, 4)  # where children begin: the warmer, the more they forget their parents
+_ASKING = 4  # the stages after these move too little to need new vertices
 _STEPS = 20  # at each temperature
 _CHILDREN, _PARENTS = 16, 8
 _ALIKE = 0.03  # parents differ in at least this share of what the blocks bring the leader
+_RAISED = 0.15  # the share of children whose prices move against the followers
 _PATIENCE, _REPEATS = 12, 3
-_FIRST = (1, 2, 3, 4, 2, 3)
-_CROSS = 0.5
-_NOISY = 0.5
-_BUDGET = 300.0
+_GAIN = 1e-9  # relative
+
+# Work is counted in units of about a microsecond: a fixed part, and one for each entry.
+_BUDGET, _LEAST_BUDGET = 300.0, 1.5e6  # for each y; a cold solve of the followers takes about 5
+_LARGE = 100_000  # variables, above which the budget grows as their square root
+_PATH_WORK, _SIMPLEX_WORK = 0.04, 0.6  # for each y, in one question to the followers
+_QUESTION_WORK, _STAGE_WORK, _STEP_WORK, _ENTRY_WORK, _FINISH_WORK = 300, 1500, 150, 0.02, 5000
 
 
 def search_pool(search: "Search", x: Array) -> None:
@@ -42,7 +48,8 @@ class _Population:
         self._search, game = search, search.game
         self._pricing = Pricing(game, search.timer)
         self._random = np.random.default_rng(search.settings.seed)
-        self._schedule = Schedule(search, _BUDGET * max(game.n, 5000), _PATIENCE, _REPEATS)
+        budget = max(_BUDGET * game.n * min(1.0, (_LARGE / game.n) ** 0.5), _LEAST_BUDGET)
+        self._schedule = Schedule(search, budget, min(_PATIENCE, 2 * game.m), _REPEATS)
         self._best: Array | None = None  # verified
         self._seen: set[bytes] = set()
         self._asked = 0
@@ -72,8 +79,9 @@ class _Population:
 
     def _record(self, x: Array) -> Array:
         pool = self._pricing.pool
-        pace = 0.04 if pool.replies.network else 0.6
-        self._schedule.spend((pool.questions - self._asked) * (300 + pace * self._search.game.n))
+        pace = _PATH_WORK if pool.replies.network else _SIMPLEX_WORK
+        each = _QUESTION_WORK + pace * self._search.game.n
+        self._schedule.spend((pool.questions - self._asked) * each)
         self._asked = pool.questions
         self._schedule.record(x, self._pricing.constant + self._pricing.losses(x).sum())
         return x
@@ -85,7 +93,7 @@ class _Population:
         self._seen.add(x.tobytes())
         search = self._search
         x = best_prices(self._pricing, search.feasible_set.project(x), search.timer)
-        self._schedule.spend(5000)
+        self._schedule.spend(_FINISH_WORK)
         mixed = self._mixed(self._best, x)
         if mixed is not self._best and self._offer(mixed, False):
             self._best = mixed
@@ -95,46 +103,49 @@ class _Population:
         if ours is None:
             return theirs
         losses = self._pricing.losses(ours)
-        gains = self._pricing.losses(theirs) < losses - 1e-9 * abs(losses)
+        gains = self._pricing.losses(theirs) < losses - _GAIN * abs(losses)
         return np.where(gains[self._pricing.part], theirs, ours) if gains.any() else ours
 
     def _cooled(self, decisions: Array, first: int, questions: int = 1) -> Array:
         """Descend at falling temperatures, and ask for the replies to a few of the results."""
         count = decisions.shape[1]
-        for temperature in _TEMPERATURES[first:]:
+        for stage in range(first, len(_TEMPERATURES)):
             self._search.timer.poll()
-            logit = Logit(self._pricing, decisions, temperature)
+            logit = Logit(self._pricing, decisions, _TEMPERATURES[stage])
             decisions = logit.descend(decisions, _STEPS)
-            self._schedule.spend(1500 + _STEPS * (150 + count * (logit.size + len(decisions)) / 50))
-            if temperature > 0.012 or questions > 1:
+            entries = count * (logit.size + len(decisions))
+            self._schedule.spend(_STAGE_WORK + _STEPS * (_STEP_WORK + _ENTRY_WORK * entries))
+            if stage < _ASKING or questions > 1:
                 self._pricing.pool.ask(decisions[:, self._random.permutation(count)[:questions]])
         return decisions
 
     def _newcomers(self, x: Array) -> Array:
-        """x, and random prices of up to a third of a margin."""
+        """x, and random prices, from small ones up to more than a margin."""
         pricing, shape = self._pricing, (_CHILDREN - 1, len(x))
-        sizes = self._random.random(shape) * self._random.random((shape[0], 1)) / 3
+        sizes = self._random.random(shape) * 10 ** self._random.uniform(-1.3, 0.2, (shape[0], 1))
         drawn = pricing.bounds.clip(pricing.rest + sizes * pricing.margins[0])
         pricing.pool.ask(drawn.T)
         return np.c_[x, drawn.T]
 
     def _children(self, parents: Array) -> Array:
-        """Blends of two parents, with some or all prices moved in the followers' favour.
+        """Blends of two parents, with some or all prices moved in the followers' favour, and noise.
 
         A price that has lost a customer has no gradient, so descent never wins that one back.
         """
         pricing, random, shape = self._pricing, self._random, (_CHILDREN, 1)
         x, other = parents.T[random.integers(parents.shape[1], size=(2, _CHILDREN))]
-        x = x + (other - x) * random.random(shape) * (random.random(shape) < _CROSS)
+        x = x + (other - x) * random.random(shape) * (random.random(shape) < 0.5)
         share = random.choice([0.1, 0.3, 1.0], shape)
         cut = (
             random.random(shape) * np.where(share < 1, 1.0, 0.5) * (random.random(x.shape) < share)
         )
+        cut *= np.where(random.random(shape) < _RAISED, -(10 ** random.random(shape)), 1.0)
         reach = np.maximum(abs(x), pricing.margins[0] / 4)
-        generous = pricing.bounds.clip(np.where(pricing.is_charge, x - reach, x + reach))
-        noise = 10 ** random.uniform(-2, -0.5, shape) * (random.random(shape) < _NOISY)
+        generous = pricing.bounds.clip(np.where(pricing.is_charge, x - reach, x + reach)) - x
+        moves = np.where(cut > 0, generous, np.where(pricing.is_charge, -reach, reach))
+        noise = 10 ** random.uniform(-2, -0.5, shape) * (random.random(shape) < 0.5)
         noise = noise * random.standard_normal(x.shape) * pricing.margins[0]
-        return pricing.bounds.clip(x + cut * (generous - x) + noise).T
+        return pricing.bounds.clip(x + cut * moves + noise).T
 
     def _selected(self, decisions: Array) -> Array:
         """The best that are unlike each other, best first. The pool holds their replies."""
