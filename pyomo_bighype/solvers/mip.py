@@ -22,6 +22,7 @@ from pyomo_bighype.methods.mip.solve import solve_by_mip, stopped_early
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
 from pyomo_bighype.process import one_blas_thread
 from pyomo_bighype.solvers.answer import Answer
+from pyomo_bighype.solvers.integer import integer_answer
 from pyomo_bighype.solvers.protocol import Solver
 
 _ENGINES: dict[str, type[Engine]] = {"gurobi": Gurobi, "highs": Highs, "scip": Scip}
@@ -78,7 +79,9 @@ class MipSolver(Solver):
         with np.errstate(all="ignore"), one_blas_thread:
             try:
                 with timer("extraction"):
-                    problem = read_model(model, poll=timer.poll)
+                    problem = read_model(model, poll=timer.poll, integer_followers=True)
+                if problem.game.y_integer.any():
+                    return integer_answer(problem, engines, config, timer, info)
             except (OutOfTime, KeyboardInterrupt) as stop:
                 termination, reason, _ = stopped_early(stop)
                 return Answer(termination, f"{reason} No point was verified yet.", info=info)

@@ -1,0 +1,1 @@
+"""Followers with integer variables, solved by cuts on their value functions."""
