@@ -1,8 +1,7 @@
-"""Whether a point of a scaled game is an equilibrium that the leader may choose.
+"""The one gate: whether a point is an equilibrium that the leader may choose.
 
-A convex follower's KKT conditions prove its reply optimal. Each residual is measured against the
-terms that make it up, but only within `_LEAST` and `_MOST` of their units: a huge price must not
-buy a huge tolerance.
+A convex follower's KKT conditions prove its reply optimal. `game.residuals` says what each residual
+is measured against.
 """
 
 import numpy as np

@@ -34,6 +34,17 @@ class Point(NamedTuple):
     multipliers: Array
 
 
+class Scales(NamedTuple):
+    """What one is worth in the model's own numbers, for each quantity of a scaled game."""
+
+    x: Array
+    y: Array
+    row: Array
+    cost: Array
+    constraint: Array
+    objective: float
+
+
 @dataclass(frozen=True, eq=False)
 class Game:
     """Follower i minimises costs[i](v) over its y, with A y <= b + G x and C y = d + H x.
@@ -76,6 +87,7 @@ class Game:
 
     names: Names
     ranks: Ranks = SERIAL
+    scales: Scales | None = None  # None where the game is in the model's own numbers
 
     @cached_property
     def m(self) -> int:
@@ -172,6 +184,11 @@ class Game:
     def R_x(self) -> Sparse:
         """The rows of G, then those of H."""
         return sp.vstack([self.G, self.H], format="csr")
+
+    @cached_property
+    def R_sizes(self) -> tuple[Sparse, Sparse]:
+        """The magnitudes of the entries of `R` and of `R_x`."""
+        return abs(self.R), abs(self.R_x)
 
     def rhs(self, x: Array) -> Array:
         """b + G x, then d + H x."""

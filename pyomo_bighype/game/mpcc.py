@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.game.structure import implicit_variables
 from pyomo_bighype.numerics.arrays import Array, from_entries, largest
 from pyomo_bighype.numerics.timer import Timer
 
@@ -60,6 +61,8 @@ class Mpcc:
         self._w = w = m + n + k
         self._size = size = w + rows
         self.is_dense = size <= _DENSE_UNKNOWNS
+        # Among dense matrices, eliminating them would cost more than it saves.
+        self.implicit = np.zeros(0, int) if self.is_dense else implicit_variables(game)
         R, R_x, K, D = (matrix.tocoo() for matrix in (game.R, game.R_x, game.K, game.D))
 
         def build(height: int, *blocks: tuple[Any, Any, Any]) -> Any:

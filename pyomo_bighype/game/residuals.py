@@ -1,47 +1,69 @@
-"""The residuals of the followers' KKT conditions, and of the leader's constraints."""
+"""The residuals of the followers' KKT conditions, and of the leader's constraints.
+
+Each residual is divided by the terms that make it up at the point, so nothing that is slack or
+zero there has a say. Two limits apply. Terms count as at most `_MOST`, so that a huge price buys no
+huge tolerance. Terms that vanish count as a floor, since rounding errors do not vanish with them.
+However wrong the scaling is, that floor is at most one in the model's own numbers, or a thousandth
+of the player's largest terms at the point.
+"""
 
 import numpy as np
 
-from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.numerics.arrays import Array, largest_by
+from pyomo_bighype.game.game import Game, Point, Scales
+from pyomo_bighype.numerics.arrays import Array, largest, largest_by
 
-_LEAST, _MOST = 1e-2, 1e3
+_LEAST, _MOST = 1e-2, 1e3  # in a scaled game
+_OF_LARGEST = 1e-3
 
 
-def _relative(residual: Array, terms: Array) -> Array:
-    return np.nan_to_num(residual / np.clip(terms, _LEAST, _MOST), nan=np.inf, posinf=np.inf)
+def _relative(residual: Array, terms: Array, one: Array | float, beside: Array | float) -> Array:
+    """`one` is the model's own one in the game's numbers, and `beside` the largest terms."""
+    floor = np.minimum(_LEAST, np.maximum(one, _OF_LARGEST * beside))
+    return np.nan_to_num(residual / np.clip(terms, floor, _MOST), nan=np.inf, posinf=np.inf)
+
+
+def scales(game: Game) -> Scales:
+    counts = game.m, game.n, game.p + game.r, game.N, len(game.lower)
+    x, y, row, cost, constraint = map(np.ones, counts)
+    return game.scales or Scales(x, y, row, cost, constraint, 1.0)
 
 
 def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     """By how much each row of A and of C is violated, and that relative to its terms."""
     excess = game.R @ y - game.rhs(x)
     excess[: game.p] = np.maximum(excess[: game.p], 0)
-    excess = np.abs(excess)
-    return excess, _relative(excess, abs(game.R) @ np.abs(y) + abs(game.R_x) @ np.abs(x))
+    excess, terms = np.abs(excess), game.R_sizes[0] @ np.abs(y) + game.R_sizes[1] @ np.abs(x)
+    beside = largest_by(game.row_owner, terms, game.N)[game.row_owner]
+    return excess, _relative(excess, terms, 1 / scales(game).row, beside)
 
 
 def follower_errors(game: Game, point: Point) -> Array:
     """Each follower's largest relative violation of its KKT conditions."""
-    x, y, multipliers = point
-    p, v = game.p, game.stack(*point)
-    values, entries = game.pseudo_gradient.linearize(v)
+    (x, y, multipliers), F, own = point, game.pseudo_gradient, scales(game)
+    values, entries = F.linearize(v := game.stack(*point))
     # An infinite curvature, as of y ** 1.5 at zero, says nothing about the size of F.
-    products = np.nan_to_num(np.abs(entries * v[game.pseudo_gradient.columns]), posinf=0.0)
-    terms = np.abs(values) + np.bincount(game.pseudo_gradient.rows, products, game.n)
-    stationarity = _relative(np.abs(values + game.R.T @ multipliers), terms)
-    rows = row_violations(game, x, y)[1]
-    slacks, duals = game.rhs(x)[:p] - game.A @ y, multipliers[:p]
-    unused = duals * slacks / _LEAST  # the sum of these products bounds a follower's gain
-    rows[:p] = np.maximum.reduce([rows[:p], unused, -duals / _LEAST])
-    by_row = largest_by(game.row_owner, np.nan_to_num(rows, nan=np.inf, posinf=np.inf), game.N)
-    return np.maximum(by_row, largest_by(game.y_owner, stationarity, game.N))
+    products = np.nan_to_num(np.abs(entries * v[F.columns]), posinf=0.0)
+    terms, owner = np.abs(values) + np.bincount(F.rows, products, game.n), game.y_owner
+    beside = largest_by(owner, terms * (y != 0), game.N)[owner]
+    residual = np.abs(values + game.R.T @ multipliers)
+    stationarity = _relative(residual, terms, own.y / own.cost[owner], beside)
+    # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
+    costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
+    duals, rows = multipliers[: game.p], row_violations(game, x, y)[1]
+    gaps = np.maximum(duals * game.slacks(x, y), -duals)
+    rows[: game.p] = np.maximum(
+        rows[: game.p], _relative(gaps, costs, 1 / own.cost[game.A_owner], 0)
+    )
+    return np.maximum(
+        largest_by(game.row_owner, rows, game.N), largest_by(owner, stationarity, game.N)
+    )
 
 
 def leader_violations(game: Game, v: Array) -> tuple[Array, Array]:
     """By how much each constraint of the leader, then each bound, is violated; and relatively."""
-    x = v[: game.m]
+    x, own = v[: game.m], scales(game)
     values = np.r_[game.constraints(v), x]
     lower, upper = np.r_[game.lower, game.x_lower], np.r_[game.upper, game.x_upper]
     excess = np.maximum(np.maximum(lower - values, values - upper), 0)
     terms = np.r_[np.nan_to_num(abs(game.constraints.jacobian(v)) @ np.abs(v)), np.abs(x)]
-    return excess, _relative(excess, terms)
+    return excess, _relative(excess, terms, 1 / np.r_[own.constraint, own.x], largest(terms))

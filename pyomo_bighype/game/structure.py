@@ -54,9 +54,14 @@ def unknowns(game: Game) -> int:
     return game.m + game.K.shape[0] + int(game.ranks.sum(game.n + game.p + game.r))
 
 
-def has_linear_followers(game: Game) -> bool:
-    """Whether every follower is a linear program, once the leader has decided."""
-    return not game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any()))
+def implicit_variables(game: Game) -> Array:
+    """The y of strictly curved followers with no constraint: a smooth function of the rest."""
+    F = game.pseudo_gradient
+    curved = np.bincount(game.y_owner[F.rows[F.columns == game.m + F.rows]], minlength=game.N)
+    is_free = (curved == np.bincount(game.y_owner, minlength=game.N)) & ~np.isin(
+        np.arange(game.N), game.row_owner
+    )
+    return np.flatnonzero(is_free[game.y_owner])
 
 
 def may_be_indifferent(game: Game) -> Array:

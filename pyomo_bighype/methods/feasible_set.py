@@ -43,6 +43,7 @@ class FeasibleSet:
         self._margin = 0.0  # between `box` and the bounds in `_allowed` that followers impose
         self.cuts: list[Cut] = []
         linear, self._curved, self._balls, self.outside = leader_constraints(game)
+        self._linear, self.own_bounds = linear, Box(game.x_lower, game.x_upper)
         self._rows, shift = constraints.linear[linear][:, : game.m], constraints.constant[linear]
         self._sides = Box(game.lower[linear] - shift, game.upper[linear] - shift)
         span = game.x_upper - game.x_lower
@@ -143,6 +144,27 @@ class FeasibleSet:
         known, dense = np.isfinite(rows).all(axis=1), self.dense
         rhs = np.r_[dense.rhs, (np.maximum(slack, 0) + rows @ x)[known]]
         return dense._replace(rows=np.vstack((dense.rows, rows[known])), rhs=rhs)
+
+    def linearised(self, x: Array) -> tuple[Sparse, Box, Box, Sparse]:
+        """The rows, their sides and the bounds that a step from x must keep, to first order.
+
+        The last matrix has a one where a row is one of the leader's constraints, and no cut.
+        """
+        game, curved, v = self._game, self._curved, np.r_[x, np.zeros(self._game.width - len(x))]
+        rows, sides = self._rows, np.array(self._sides) - self._rows @ x
+        if curved:
+            slopes = game.constraints.jacobian(v)[curved][:, : game.m]
+            slopes.data = np.nan_to_num(slopes.data, posinf=_FAR, neginf=-_FAR)
+            rows = sp.vstack([rows, slopes], format="csr")
+            sides = np.c_[
+                sides, (np.array([game.lower, game.upper]) - game.constraints(v))[:, curved]
+            ]
+        stated, count = np.r_[self._linear, curved], rows.shape[0]
+        places = np.r_[: len(self._linear), count - len(curved) : count]
+        sources = from_entries(np.ones(len(stated)), places, stated, (count, len(game.lower)))
+        lower, upper = np.array(self._allowed) - x
+        bounds = Box(np.minimum(lower, 0), np.maximum(upper, 0))
+        return rows, Box(np.minimum(sides[0], 0), np.maximum(sides[1], 0)), bounds, sources
 
     @cached_property
     def blocks(self) -> Array:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pyomo_bighype.certify.gate import first_violation
+from pyomo_bighype.certify.stationarity import Stationarity
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.numerics.arrays import Array, largest
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 
+_ROUNDING = 1e-12  # a point that gains less than this does not replace its twin
 _STEPS_TO_VERIFY = 100  # what an exact equilibrium and its check cost, in Newton steps
 _SAME_VALUE, _SAME_DECISION, _SAME_REPLY = 1e-6, 1e-3, 1e-5  # about the accuracy of a descent
 
@@ -30,6 +32,16 @@ class Candidate(NamedTuple):
     objective: float
     point: Point
     converged: bool  # False where a limit cut its search short
+    stationarity: Stationarity | None = None  # once it has been tested
+
+
+class Milestone(NamedTuple):
+    """The best verified point after some iterations and seconds, in the model's own numbers."""
+
+    objective: float
+    point: Point
+    iterations: int
+    time: float
 
 
 class Incumbents:
@@ -40,14 +52,14 @@ class Incumbents:
         self.candidates: list[Candidate] = []  # distinct, the best first
         self.rejection: str | None = None  # why the last point failed
         self._settle: Callable[[], Point | None] | None = None
-        self._inner = 0
+        self._inner = self.start = 0  # `start` is that of the last iteration
 
     def log(
         self, x: Array, objective: float, start: int, mu: float = 0.0,
         settle: Callable[[], Point | None] | None = None,
     ) -> None:  # fmt: skip
         """Note an outer iteration. If a limit ends the search, `settle` gives its exact point."""
-        self._settle, counts, scaled = settle, self.timer.counts, self.scaled
+        self._settle, self.start, counts, scaled = settle, start, self.timer.counts, self.scaled
         counts["outer steps"] += 1
         if not self.candidates:
             pace = self.timer.seconds["linear algebra"] / max(counts["newton steps"], 1)
@@ -64,10 +76,12 @@ class Incumbents:
         """Note why a decision had no value."""
         self.rejection = reason
 
-    def offer(self, point: Point | None, converged: bool = True) -> Candidate | None:
+    def offer(
+        self, point: Point | None, converged: bool = True, stationarity: Stationarity | None = None
+    ) -> Candidate | None:
         """Verify a point, and keep it if it holds and is new."""
         candidate = self.check(point, converged)
-        return candidate and self.keep(candidate)
+        return candidate and self.keep(candidate._replace(stationarity=stationarity))
 
     def check(self, point: Point | None, converged: bool = True) -> Candidate | None:
         """The point with its objective, if it passes verification."""
@@ -84,10 +98,22 @@ class Incumbents:
         self.timer.reserve(0.0)
         twins = [c for c in self.candidates if _same(self.scaled.game, c, candidate)]
         others = [c for c in self.candidates if not _same(self.scaled.game, c, candidate)]
-        kept = min([*twins, candidate], key=lambda c: c.objective + 1e-12 * (c is candidate))
+        tests = (c.stationarity for c in (candidate, *twins))
+        passed = (test for test in tests if test and test.holds)
+        kept = min([*twins, candidate], key=lambda c: c.objective + _ROUNDING * (c is candidate))
+        kept = kept._replace(stationarity=next(passed, kept.stationarity))
         kept = kept._replace(converged=any(c.converged for c in (*twins, candidate)))
         self.candidates = sorted([*others, kept], key=lambda c: c.objective)
         return candidate
+
+    def supersede(self, old: Candidate, new: Candidate) -> None:
+        """Replace a point that has turned out to be no local optimum."""
+        self.candidates = [c for c in self.candidates if c.point is not old.point]
+        self.keep(new)
+
+    def certify(self, stationarity: Stationarity) -> None:
+        """Note the test of the best point."""
+        self.candidates[0] = self.candidates[0]._replace(stationarity=stationarity)
 
     def optima(self) -> list[tuple[float, Point]]:
         """The best point and the other local optima, with their objectives, in the user's units."""

@@ -31,7 +31,7 @@ class Search:
         self.strategy = choose_strategy(game, settings.starts)
         self.feasible_set = FeasibleSet(game, self.timer)
         self.notes: list[str] = []
-        self.info: dict[str, Any] = {"strategy": str(self.strategy)}
+        self.info: dict[str, Any] = {}  # what a method adds to `results.extra_info`
 
     @cached_property
     def newton(self) -> Newton:
@@ -41,6 +41,11 @@ class Search:
     @cached_property
     def active_sets(self) -> ActiveSetSearch:
         return ActiveSetSearch(self.newton, self.strategy.flips)
+
+    def fall_back(self) -> None:
+        """Change to a strategy on smoothed equilibria, which takes any game."""
+        self.strategy = choose_strategy(self.game, self.settings.starts, by_barrier=True)
+        self.timer.say(f"Strategy: {self.strategy}")
 
     def falls_without_end(self, point: Point) -> bool:
         """Whether variables of the leader have diverged, and ten times their values gain more."""

@@ -6,41 +6,77 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_bighype.certify.conflicts import conflict
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.monotonicity import is_monotone
+from pyomo_bighype.methods.certification import certify_best
 from pyomo_bighype.methods.descent.multistart import search_by_descent
 from pyomo_bighype.methods.feasible_set import EmptySet
 from pyomo_bighype.methods.incumbents import Incumbents, Progress
+from pyomo_bighype.methods.linear.choice import linear_plan
+from pyomo_bighype.methods.relaxation.search import search_by_relaxation
 from pyomo_bighype.methods.search import Search, Settings
 from pyomo_bighype.methods.starts import first_decision
+from pyomo_bighype.methods.strategy import BARRIER_PLANS, Plan
 from pyomo_bighype.methods.termination import Termination, Unbounded
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.numerics.projections import ProjectionFailed
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
+from pyomo_bighype.presolve.reductions import Presolved, presolve
 from pyomo_bighype.presolve.scaling import rescale_near
 
 Method = Callable[[Search, Array], None]  # it searches from a decision, and offers what it finds
 
+_LIMITS = (Termination.TIME_LIMIT, Termination.INTERRUPTED)
+_ALWAYS = "Whatever the leader decides"
+_RESCALINGS = 3
 _GRACE = 0.6  # seconds past a limit in which the last iterate may still be verified
 
 
+class Certificate(NamedTuple):
+    """Which test of the leader's local optimality a point has passed.
+
+    `gain` is the most that the leader could still gain, to first order and in its objective's own
+    numbers, with each variable moving by a thousandth of its size.
+    """
+
+    test: str
+    gain: float
+
+
 class Outcome(NamedTuple):
-    """`optima` holds verified points of the original game with their objectives, the best first."""
+    """`optima` holds verified points of the original game with their objectives, the best first.
+
+    `duals` are those of the leader's constraints and bounds at the best, where they are known.
+    """
 
     termination: Termination
     message: str
     optima: list[tuple[float, Point]]
     notes: list[str]
     info: dict[str, Any]  # for `results.extra_info`
+    duals: tuple[Array, Array] | None = None
+
+
+def search_by_strategy(search: Search, x: Array) -> None:
+    """The default method. Where a special plan finds nothing, the barrier finds it or says why."""
+    if search.strategy.plan not in BARRIER_PLANS:
+        is_linear = search.strategy.plan is Plan.SIMPLEX
+        if plan := linear_plan(search.game) if is_linear else search_by_relaxation:
+            plan(search, x)
+        if search.incumbents.candidates:
+            return
+        search.fall_back()
+    search_by_descent(search, x)
 
 
 def solve_game(
     game: Game, given: Array, settings: Settings, timer: Timer, observe: Callable[[Progress], None],
-    method: Method = search_by_descent,
+    method: Method = search_by_strategy,
 ) -> Outcome:  # fmt: skip
     """`given` holds the user's start for x, with NaN for none."""
     for j in np.flatnonzero(game.x_integer)[:1]:
@@ -50,26 +86,75 @@ def solve_game(
         )
     with np.errstate(all="ignore"):
         with timer("set-up"), checkpoints(timer.poll):
-            scaled = equilibrate(game, given, timer)
-            search = Search(Incumbents(scaled, timer, observe), settings)
-        timer.say(f"Strategy: {search.strategy}")
-        outcome = _run(search, method, given / scaled.x_scale)
-        for _ in range(3):  # an answer far below its units is checked, and sought, in closer ones
-            best = outcome.optima[0][1] if outcome.optima else None
-            if best is None or (closer := rescale_near(scaled, *scaled.down(best)[:2])) is None:
+            presolved = presolve(game)
+        while True:
+            outcome = _solve(presolved, given, settings, timer, observe, method)
+            if outcome.termination in _LIMITS:  # no time is left to solve again
                 break
-            scaled, incumbents = closer, Incumbents(closer, timer, observe)
-            for _, point in outcome.optima:
-                incumbents.offer(
-                    scaled.down(point), outcome.termination is Termination.LOCAL_OPTIMUM
-                )
-            if (
-                outcome.termination is not Termination.LOCAL_OPTIMUM
-            ):  # a limit leaves room for the check only
-                message = stopped_message(outcome.termination, bool(incumbents.candidates))
-                return Outcome(outcome.termination, message, incumbents.optima(), [], outcome.info)
-            outcome = _run(Search(incumbents, settings), method, best.x / scaled.x_scale)
+            if not (harder := presolved.hardened(outcome.optima[0][1] if outcome.optima else None)):
+                break
+            timer.say("A large penalty may be paid, so the game is solved again with more of it.")
+            presolved = harder
+        outcome = _restored(presolved, outcome)
+        if outcome.termination in (Termination.INFEASIBLE, Termination.NOT_FOUND):
+            with suppress(OutOfTime), timer("verification"):
+                return _explained(game, outcome, timer)
         return outcome
+
+
+def _solve(
+    presolved: Presolved, given: Array, settings: Settings, timer: Timer,
+    observe: Callable[[Progress], None], method: Method,
+) -> Outcome:  # fmt: skip
+    """Search, and again in a new scaling for as long as the answer shows the last to be far off."""
+    with timer("set-up"), checkpoints(timer.poll):
+        scaled = presolved.scaled
+        if scaled.game.kind == "general":
+            scaled = equilibrate(presolved.game, given, timer)
+        search = Search(Incumbents(scaled, timer, observe), settings)
+    timer.say(f"Strategy: {search.strategy}")
+    outcome = _run(search, method, given / scaled.x_scale)
+    for _ in range(_RESCALINGS):
+        best = outcome.optima[0][1] if outcome.optima else None
+        if best is None or outcome.termination in _LIMITS:
+            break
+        if (near := rescale_near(scaled, *scaled.down(best)[:2])) is None:
+            break
+        scaled, incumbents = near, Incumbents(near, timer, observe)
+        for _, point in outcome.optima:
+            incumbents.offer(scaled.down(point))
+        outcome = _run(Search(incumbents, settings), method, best.x / scaled.x_scale)
+    return outcome
+
+
+def _restored(presolved: Presolved, outcome: Outcome) -> Outcome:
+    """In the original game. Points that pay a softened penalty are none of its equilibria."""
+    kept = [(value, point) for value, point in outcome.optima if not presolved.hardened(point)]
+    if outcome.optima and not kept:
+        outcome = outcome._replace(message=stopped_message(outcome.termination, False))
+    if paper := outcome.info.get("ppg"):
+        outcome.info["ppg"] = paper._replace(point=presolved.restore(paper.point))
+    return outcome._replace(
+        optima=[(value, presolved.restore(point)) for value, point in kept],
+        duals=outcome.duals and presolved.restore_duals(*outcome.duals),
+    )
+
+
+def _explained(game: Game, outcome: Outcome, timer: Timer) -> Outcome:
+    """One linear program on the model's own numbers confirms infeasibility, and names its cause."""
+    if game.ranks.size > 1:
+        return outcome
+    if found := conflict(game, timer):
+        if outcome.message.startswith(_ALWAYS):  # it names a follower's own conflict already
+            return outcome._replace(termination=Termination.INFEASIBLE)
+        message = f"No decision of the leader is feasible. {found} Relax one of them."
+        return outcome._replace(termination=Termination.INFEASIBLE, message=message)
+    if outcome.termination is Termination.INFEASIBLE:
+        doubt = "That may be a rounding error, since the linear constraints can all hold."
+        return outcome._replace(
+            termination=Termination.NOT_FOUND, message=f"{outcome.message} {doubt}"
+        )
+    return outcome
 
 
 def _run(search: Search, method: Method, given: Array) -> Outcome:
@@ -82,6 +167,8 @@ def _run(search: Search, method: Method, given: Array) -> Outcome:
                 x = search.feasible_set.project(first_decision(search.game, given))
                 require_convex(search.game, x, timer)
             method(search, x)
+            if incumbents.candidates:
+                certify_best(search)
         except EmptySet:
             if not incumbents.candidates:
                 return _outcome(search, *_why_empty(search))
@@ -118,12 +205,30 @@ def _conclude(search: Search) -> Outcome:
             search.notes.append("The game is not monotone, so its equilibrium may not be unique.")
     if not best.converged:
         return _stopped(search, Termination.ITERATION_LIMIT)
+    if not ((test := best.stationarity) and test.holds):
+        return _outcome(
+            search,
+            Termination.FEASIBLE,
+            "The followers' reply is verified, but the point was not shown to be a local optimum, "
+            "and no step from it gained. Solve again from these values, or with more starts.",
+        )
+    if test.has_ties:
+        search.notes.append(
+            "A follower has other replies that are as good for it and worse for the leader; "
+            "the tie went to the leader."
+        )
     message = "Found a local optimum, and verified the followers' reply."
-    return _outcome(search, Termination.LOCAL_OPTIMUM, message)
+    outcome, scaled = _outcome(search, Termination.LOCAL_OPTIMUM, message), incumbents.scaled
+    outcome.info["stationarity"] = Certificate(test.test, test.gain * scaled.objective_scale)
+    if test.duals is None:
+        return outcome
+    of_constraints, of_x = (scaled.objective_scale * part for part in test.duals)
+    return outcome._replace(duals=(of_constraints / scaled.constraint_scale, of_x / scaled.x_scale))
 
 
 def _why_empty(search: Search) -> tuple[Termination, str]:
     cuts, is_proof = search.feasible_set.cuts, search.feasible_set.is_polyhedron
+    is_proof &= not any(cut.is_ray for cut in cuts)
     termination = Termination.INFEASIBLE if is_proof else Termination.NOT_FOUND
     if not cuts:
         return termination, "No decision meets the leader's own bounds and constraints. Relax them."
@@ -132,9 +237,10 @@ def _why_empty(search: Search) -> tuple[Termination, str]:
     if all(cut.is_ray for cut in certain):
         return (
             Termination.UNBOUNDED,
-            f"Whatever the leader decides, {reasons}. Bound that variable.",
+            f"{_ALWAYS}, {reasons}. Bound that variable.",
         )
-    return termination, f"Whatever the leader decides, {reasons}. Relax one of these."
+    opening = "Within the leader's own constraints" if len(certain[0].columns) else _ALWAYS
+    return termination, f"{opening}, {reasons}. Relax one of these."
 
 
 def _why_unbounded(game: Game, point: Point) -> str:
@@ -145,7 +251,8 @@ def _why_unbounded(game: Game, point: Point) -> str:
 
 
 def _outcome(search: Search, termination: Termination, message: str) -> Outcome:
-    return Outcome(termination, message, search.incumbents.optima(), search.notes, search.info)
+    info = {"strategy": str(search.strategy)} | search.info
+    return Outcome(termination, message, search.incumbents.optima(), search.notes, info)
 
 
 def _stopped(search: Search, termination: Termination) -> Outcome:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.structure import implicit_variables
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, Box, inside
 from pyomo_bighype.numerics.qp import DenseRows
 
-_UPWARD = 0.25  # the share of perturbations that push away from zero
-_PERTURBED = 0.25  # the share of variables that a perturbation moves
 _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
 
 
@@ -37,7 +36,8 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
 
     random = np.random.default_rng(seed)
     sequence = qmc.Sobol(min(game.m + 1, qmc.Sobol.MAXDIM), rng=random)
-    joint = _joint_set(game) if is_dense(game) else None
+    free = np.setdiff1d(np.arange(game.n), implicit_variables(game))
+    joint = _joint_set(game, free) if is_dense(game) else None
     for count in range(1, 2**30):
         sample = np.resize(sequence.random(), game.m + 1)
         lower, upper = feasible_set.box
@@ -49,37 +49,24 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
             z = np.r_[
                 x, np.clip(reach * random.standard_normal(game.n), game.y_lower, game.y_upper)
             ]
-            weights = np.r_[np.ones(game.m), np.full(game.n, 1e-2)]
+            z, weights = (
+                z[np.r_[: game.m, game.m + free]],
+                np.r_[np.ones(game.m), np.full(len(free), 1e-2)],
+            )
             step = joint.step(z, np.diag(weights), np.zeros(len(z)), 1e-2)
             x = x if step is None else x + step[: game.m]
         yield Start(x, 10 ** (0.5 - 3 * sample[0]), count % 2 == 1)
 
 
-def perturbed(x: Array, feasible_set: FeasibleSet, random: np.random.Generator) -> Array:
-    """x with some variables pulled part of the way back towards zero, or now and then away.
-
-    A price that is too high has no buyers and no gradient, so descent never lowers it by itself.
-    """
-    rest = feasible_set.box.clip(np.zeros(len(x)))
-    picked = random.random(len(x)) < _PERTURBED
-    picked[random.integers(len(x))] = True
-    if random.random() < _UPWARD:
-        return np.where(
-            picked, x + np.sign(x - rest) * random.random(len(x)) * feasible_set.ranges, x
-        )
-    return np.where(picked, rest + random.random(len(x)) * (x - rest), x)
-
-
-def _joint_set(game: Game) -> DenseRows:
-    """The linear constraints of all players, on (x, y)."""
+def _joint_set(game: Game, free: Array) -> DenseRows:
+    """The linear constraints of all players, on x and these entries of y."""
     x, y, sigma, duals = game.parts
     linear = game.constraints.linear.toarray()
-    usable = (game.constraints.degree == 1) & ~linear[:, duals].any(axis=1)
-    of_leader = np.c_[linear[:, x], linear[:, y] + linear[:, sigma] @ game.K][usable]
-    rows = np.vstack((np.c_[-game.R_x.toarray(), game.R.toarray()], of_leader))
-    sides = Box(
-        np.r_[np.full(game.p, -np.inf), game.d, game.lower[usable]],
-        np.r_[game.b, game.d, game.upper[usable]],
-    )
-    free = np.full(game.n, np.inf)
-    return DenseRows.of(rows, sides, Box(np.r_[game.x_lower, -free], np.r_[game.x_upper, free]))
+    of_y = linear[:, y] + linear[:, sigma] @ game.K
+    others = np.c_[linear[:, duals], np.delete(of_y, free, axis=1)]
+    usable = (game.constraints.degree == 1) & ~others.any(axis=1)
+    of_leader = np.c_[linear[:, x], of_y[:, free]][usable]
+    rows = np.vstack((np.c_[-game.R_x.toarray(), game.R[:, free].toarray()], of_leader))
+    sides = np.hstack([game.sides(np.zeros(game.m)), (game.lower[usable], game.upper[usable])])
+    far = np.full(len(free), np.inf)
+    return DenseRows.of(rows, Box(*sides), Box(np.r_[game.x_lower, -far], np.r_[game.x_upper, far]))

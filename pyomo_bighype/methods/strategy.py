@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from enum import Enum
 
+from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.game import structure
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.methods.linear.choice import linear_plan
 
 _DENSE_UNKNOWNS = 320  # up to here a dense SQP step on an active set takes a few milliseconds
 _FEW_DECISIONS = 20  # BFGS learns this many curvatures sooner than diagonal steps converge
@@ -23,49 +25,81 @@ class Plan(Enum):
     BFGS = "BFGS on ever less smoothed equilibria"
     LBFGS = "limited-memory BFGS on ever less smoothed equilibria"
     DIAGONAL = "diagonal secant steps on ever less smoothed equilibria"
-    PRICING = "iterated local search on extrapolated equilibria of linear followers"
+    SIMPLEX = "iterated local search over the vertices of linear followers"
+    RELAXATION = "Newton steps on ever tighter relaxations of an equilibrium of independent blocks"
+
+
+BARRIER_PLANS = (Plan.ACTIVE_SET, Plan.BFGS, Plan.LBFGS, Plan.DIAGONAL)
 
 
 @dataclass(frozen=True)
 class Strategy:
     plan: Plan
     starts: int
+    most_starts: int  # where the first have found nothing feasible, or only different optima
     flips: int  # how many rows of the best optimum are made to change sides, one at a time
     has_ties: bool  # whether a follower may be indifferent between replies
-    polishes: bool  # whether a descent ends with a search over active sets
+    polishes: bool  # whether the answer is put exactly on its kinks, and tested by an LPEC
 
     def __str__(self) -> str:
-        parts = [self.plan.value, f"{self.starts} start{'s' * (self.starts != 1)}"]
+        parts = [self.plan.value]
+        if self.plan in BARRIER_PLANS:
+            more = f" to {self.most_starts}" * (self.most_starts > self.starts)
+            parts.append(f"{self.starts}{more} start{'s' * (self.most_starts != 1)}")
+        parts += [f"up to {self.flips} flips of a row"] * bool(self.flips)
         parts += ["ties broken for the leader"] * (self.has_ties and self.polishes)
-        parts += ["an exact finish on the active set"] * self.polishes
-        return "; ".join(parts + [f"up to {self.flips} flips of a row"] * bool(self.flips))
+        test = "an LPEC" if self.polishes else "the smoothed hypergradient"
+        return "; ".join([*parts, f"stationarity tested by {test}"])
+
+
+def hard_unknowns(game: Game) -> int:
+    """The unknowns of the KKT conditions, less those that no choice of active set involves."""
+    return structure.unknowns(game) - int(game.ranks.sum(len(structure.implicit_variables(game))))
 
 
 def is_dense(game: Game) -> bool:
-    """Whether dense linear algebra serves the KKT conditions of all followers together."""
-    return game.ranks.size == 1 and structure.unknowns(game) <= _DENSE_UNKNOWNS
+    """Whether dense quadratic programs serve the KKT conditions of all followers together."""
+    is_small = (
+        hard_unknowns(game) <= _DENSE_UNKNOWNS and structure.unknowns(game) <= _CHEAP_UNKNOWNS
+    )
+    return game.ranks.size == 1 and is_small
 
 
-def choose_strategy(game: Game, starts: int | None = None, plan: Plan | None = None) -> Strategy:
-    """The strategy for a game. `starts` is the user's option, and a test can force the `plan`."""
-    unknowns = structure.unknowns(game)
+def choose_strategy(
+    game: Game, starts: int | None = None, plan: Plan | None = None, by_barrier: bool = False
+) -> Strategy:
+    """The strategy for a game, with the user's `starts`. A test can force the `plan`.
+
+    `by_barrier` rules out the plans that need a special structure.
+    """
+    unknowns, is_tiny = structure.unknowns(game), hard_unknowns(game) <= _TINY_UNKNOWNS
     has_ties = bool(game.ranks.max(int(structure.may_be_indifferent(game).any())))
-    is_penalised = len(structure.leader_constraints(game).others) > 0
-    is_tiny = unknowns <= _TINY_UNKNOWNS
-    is_pricing = structure.has_linear_followers(game) and game.objective.degree[0] > 1
-    if plan is not None:
-        pass
-    elif is_pricing and not is_tiny:
-        plan = Plan.PRICING
-    elif is_dense(game):
-        plan = Plan.ACTIVE_SET
-    elif game.m <= (_DENSE_DECISIONS if has_ties else _FEW_DECISIONS):
-        plan = Plan.BFGS
-    else:
-        plan = Plan.LBFGS if has_ties or is_penalised else Plan.DIAGONAL
-    polishes = game.ranks.size == 1 and plan is not Plan.DIAGONAL
+    if plan is None or (by_barrier and plan not in BARRIER_PLANS):
+        special = None if by_barrier or (is_tiny and is_dense(game)) else _special_plan(game)
+        plan = special or _barrier_plan(game, has_ties)
+    polishes = game.ranks.size == 1 and plan not in (Plan.DIAGONAL, Plan.RELAXATION)
     polishes &= unknowns <= (_UNKNOWNS_TO_BREAK_TIES if has_ties else _UNKNOWNS_TO_LAND)
-    usual, flips = 1 + (has_ties or unknowns <= _CHEAP_UNKNOWNS), 0
+    least = most = 1 + (has_ties or unknowns <= _CHEAP_UNKNOWNS)
+    flips = 0
     if plan is Plan.ACTIVE_SET:
-        usual, flips = (6, 16) if is_tiny else (3, 3)
-    return Strategy(plan, starts or (usual if game.m else 1), flips, has_ties, polishes)
+        least, flips = (6, 16) if is_tiny else (3, 3)
+    if plan in (Plan.ACTIVE_SET, Plan.BFGS) and unknowns <= _CHEAP_UNKNOWNS:
+        most = 4 * least
+    if starts or not game.m:
+        least = most = starts or 1
+    return Strategy(plan, least, most, flips, has_ties, polishes or plan is Plan.SIMPLEX)
+
+
+def _special_plan(game: Game) -> Plan | None:
+    if linear_plan(game):
+        return Plan.SIMPLEX
+    return Plan.RELAXATION if not is_dense(game) and find_blocks(game) is not None else None
+
+
+def _barrier_plan(game: Game, has_ties: bool) -> Plan:
+    if is_dense(game):
+        return Plan.ACTIVE_SET
+    if game.m <= (_DENSE_DECISIONS if has_ties else _FEW_DECISIONS):
+        return Plan.BFGS
+    is_penalised = len(structure.leader_constraints(game).others) > 0
+    return Plan.LBFGS if has_ties or is_penalised else Plan.DIAGONAL

@@ -18,7 +18,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,  # likewise; smaller entries are dropped
 }
 _STATUSES = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
-_ROW_WISE, _MINIMISE = 2, 1
+_ROW_WISE, _MINIMISE, _IRREDUCIBLE, _FREE = 2, 1, 6, 1  # HiGHS's codes
 
 
 class LpSolution(NamedTuple):
@@ -96,6 +96,17 @@ class LinearProgram:
         found = highs.getSolution()
         x, duals, reduced = map(np.array, (found.col_value, found.row_dual, found.col_dual))
         return LpSolution(status, x, highs.getObjectiveValue(), duals, reduced)
+
+    def irreducible_set(self) -> tuple[list[int], list[int]]:
+        """After "infeasible": rows and columns' bounds that conflict, with none to spare.
+
+        Both are empty if HiGHS finds no such set in a few seconds.
+        """
+        self._highs.setOptionValue("iis_strategy", _IRREDUCIBLE)
+        self._highs.setOptionValue("iis_time_limit", min(max(self._timer.remaining, 0.01), 5.0))
+        found = self._highs.getIis()[1]
+        columns = zip(found.col_index_, found.col_bound_)
+        return list(found.row_index_), [j for j, bound in columns if bound > _FREE]
 
 
 def _ends(box: Box, count: int) -> list[Array]:

@@ -1,78 +1,86 @@
 """Estimates of how large each variable is, from the balances in which it stands.
 
-In a row such as `a y + g x <= b`, the terms tend to be of one size. The logarithms of the units
+In a row such as `a y + g x = b`, the terms tend to be of one size. The logarithms of the scales
 are the robust least-squares fit of that rule over all rows (Curtis and Reid's scaling, anchored
-by the constants). A change of any unit in the model changes the fit by exactly that factor.
+by the constants). The constant of an inequality is weaker evidence, since it may never bind. So
+the fit is first made without those, and a limit far above its terms then has no say at all.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, Sparse, compact, entry_rows, from_entries
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
-# How much each kind of row counts. Bounds count little, since they are often loose.
+# How much each kind of row counts. `_ONE` draws a variable of which nothing speaks to one.
 _CONSTRAINT, _GRADIENT, _OBJECTIVE, _SOLVED, _BOUND, _ONE = 1.0, 0.3, 0.1, 0.05, 0.01, 1e-7
 _OUTLIER = 2.0  # a misfit of more than this many e-folds counts less
+_WIDE, _LOOSE = np.log(10), np.log(1000)  # a limit this far above its terms counts less; not at all
+# What a row's constant says: that the terms reach it, that they stay below it, or above it.
+_BALANCE, _LIMIT, _FLOOR = range(3)
 
 
 class _Rows(NamedTuple):
     matrix: Sparse  # columns as in v
     constant: Array
     weight: float
+    kind: Array | int = _BALANCE
 
 
 def variable_scales(game: Game, v: Array | None, sizes: Array | None = None) -> tuple[Array, Array]:
-    """Units for x and y. Nonlinear functions count as linearised at v, or not at all for None.
+    """Scales for x and y. Nonlinear functions count as linearised at v, or not at all for None.
 
     `sizes` are the magnitudes of a solved (x, y). They take the place of the bounds as a guide.
     """
     x, y, sigma, _ = game.parts
     share = 1 / game.ranks.size  # every rank holds the leader's rows
     stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
-    both = sp.hstack([game.R_x, game.R], format="csr")[stated]
-    rows = [_Rows(both, np.r_[game.b, game.d][stated], _CONSTRAINT), _sums(game)]
-    reach = np.r_[_reach(game.x_lower, game.x_upper), _reach(game.y_lower, game.y_upper)]
-    guide, trust = (_meant(reach), _BOUND) if sizes is None else (sizes, _SOLVED)
-    for part, weight in ((x, trust * share), (y, trust)):
-        known = part.start + np.flatnonzero(guide[part])
-        picks = from_entries(np.ones(len(known)), range(len(known)), known, (len(known), y.stop))
-        rows.append(_Rows(picks, guide[known], weight))
-    side = np.where(np.isfinite(game.upper), game.upper, game.lower)
-    if v is None:
-        linear = np.flatnonzero(game.constraints.degree == 1)
-        rows.append(_Rows(game.constraints.linear[linear], side[linear], _CONSTRAINT * share))
-    else:
+    both, rhs = sp.hstack([game.R_x, game.R], format="csr")[stated], np.r_[game.b, game.d][stated]
+    kinds = np.where(stated < game.p, np.where(rhs > 0, _LIMIT, _FLOOR), _BALANCE)
+    rows = [_Rows(both, rhs, _CONSTRAINT, kinds), _sums(game)]
+    lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]
+    least, identity = np.abs(np.clip(0.0, lower, upper)), sp.eye_array(y.stop, format="csr")
+    guides = [(upper * (upper > 0), _LIMIT), (lower * (lower < 0), _LIMIT), (least, _FLOOR)]
+    for guide, kind in guides if sizes is None else [(sizes, _BALANCE)]:
+        for part, weight in ((x, share), (y, 1.0)):
+            known = part.start + np.flatnonzero(np.isfinite(guide[part]) & (guide[part] != 0))
+            weight *= _BOUND if sizes is None else _SOLVED
+            rows.append(_Rows(identity[known], guide[known], weight, kind))
+    rows += _leader_rows(game, v, _CONSTRAINT * share)
+    if v is not None:
         values, entries = game.pseudo_gradient.linearize(v)
         rows.append(_tangent(game.pseudo_gradient.matrix(entries), values, v, _GRADIENT))
-        slopes = game.constraints.jacobian(v)
-        rows.append(_tangent(slopes, game.constraints(v) - side, v, _CONSTRAINT * share))
         hessian = from_entries(*game.objective.hessian(v, np.ones(1)), (game.width, game.width))
         gradient = game.objective.gradient(v, np.ones(1))
         rows.append(_tangent(hessian, gradient, v, _OBJECTIVE * share))
-    units = np.exp(_fit(game, rows, 1 if v is None else 3))[: sigma.start]
+    found = np.exp(_Fit(game, rows).solve(v is not None))[: sigma.start]
 
-    # A variable is no larger than its bounds allow, and no smaller than they force.
-    lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]
-    boxed = np.isfinite(lower) & np.isfinite(upper) & (reach > 0)
-    units = np.where(boxed, np.minimum(units, reach), units)
-    units = np.maximum(units, np.abs(np.clip(0.0, lower, upper)))
-    return units[x], units[y]
-
-
-def _reach(lower: Array, upper: Array) -> Array:
-    """The largest finite bound's magnitude."""
-    ends = np.abs([lower, upper])
-    return np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
+    # A variable is no larger than its bounds allow, and no smaller than they or a solution force.
+    reach = np.maximum(-lower, upper)
+    found = np.maximum(np.where(reach > 0, np.minimum(found, reach), found), least)
+    found = found if sizes is None else np.maximum(found, sizes / 10)
+    return found[x], found[y]
 
 
-def _meant(reach: Array) -> Array:
-    """The bounds, without the large powers of ten that stand for "none"."""
-    digits = np.log10(np.maximum(reach, 1.0))
-    return np.where((digits >= 4) & (np.abs(digits - digits.round()) < 1e-4), 0.0, reach)
+def _leader_rows(game: Game, v: Array | None, weight: float) -> list[_Rows]:
+    """A row for each side of the leader's constraints."""
+    is_used, at = np.ones(len(game.lower), dtype=bool), np.zeros(game.width) if v is None else v
+    if v is None:
+        is_used = game.constraints.degree == 1
+    slopes, values, found = game.constraints.jacobian(at), game.constraints(at), []
+    is_equality = game.lower == game.upper
+    for sign, side, wanted in ((1, game.upper, is_used), (-1, game.lower, is_used & ~is_equality)):
+        k = np.flatnonzero(wanted & np.isfinite(side))
+        rows = _tangent(slopes[k], (values - side)[k], at, weight)
+        kinds = np.where(
+            is_equality[k], _BALANCE, np.where(sign * rows.constant < 0, _LIMIT, _FLOOR)
+        )
+        found.append(rows._replace(kind=kinds))
+    return found
 
 
 def _sums(game: Game) -> _Rows:
@@ -91,35 +99,89 @@ def _tangent(slopes: Sparse, values: Array, v: Array, weight: float) -> _Rows:
     return _Rows(slopes, np.where(np.abs(constant) > rounding, constant, 0.0), weight)
 
 
-def _fit(game: Game, parts: list[_Rows], passes: int) -> Array:
-    """The logarithms of the units, by iteratively reweighted least squares."""
-    width, start = game.width, 0
-    pieces = []
-    for matrix, constant, weight in parts:
-        count, terms = matrix.shape[0], np.maximum(np.diff(matrix.indptr), 1)
-        values = np.abs(np.r_[matrix.data, constant / np.sqrt(terms)])
-        kept = np.isfinite(values) & (values > 0)
-        rows = np.r_[entry_rows(matrix), np.arange(count)][kept] + start
-        columns = np.r_[matrix.indices, np.full(count, width)][kept]
-        pieces.append((rows, columns, np.log(values[kept]), np.full(len(rows), weight)))
-        start += count
-    rows, columns, logs, weights = map(np.concatenate, zip(*pieces))
+class _Fit:
+    """The rows as entries with a row, a column and a logarithm. Constants have the last column."""
 
-    units, trust = np.zeros(width + 1), weights
-    for left in reversed(range(passes)):
-        totals = np.maximum(np.bincount(rows, trust, start), 1e-300)
-        misfit = logs - (np.bincount(rows, trust * logs, start) / totals)[rows]
-        incidence = from_entries(trust, rows, columns, (start, width + 1))[:, :width]
+    def __init__(self, game: Game, parts: list[_Rows]) -> None:
+        self._game, width, start, entries = game, game.width, 0, []
+        for matrix, constant, weight, kind in parts:
+            count, terms = matrix.shape[0], np.maximum(np.diff(matrix.indptr), 1)
+            values = np.abs(np.r_[matrix.data, constant / np.sqrt(terms)])
+            kept = np.isfinite(values) & (values > 0)
+            rows = np.r_[entry_rows(matrix), np.arange(count)][kept] + start
+            columns = np.r_[matrix.indices, np.full(count, width)][kept]
+            kinds = np.r_[np.full(matrix.nnz, _BALANCE), np.broadcast_to(kind, count)][kept]
+            entries.append((rows, columns, np.log(values[kept]), np.full(len(rows), weight), kinds))
+            start += count
+        self._count = start
+        self._rows, self._columns, self._logs, self._weights, self._kinds = map(
+            np.concatenate, zip(*entries)
+        )
+        self._doubtful = np.flatnonzero(self._kinds != _BALANCE)
+
+    def solve(self, is_complete: bool) -> Array:
+        """The logarithms of the scales, by iteratively reweighted least squares.
+
+        Unless the rows are complete, others may yet show a far limit to be loose.
+        """
+        game, rows, columns = self._game, self._rows, self._columns
+        found = self._least_squares(self._weights * (self._kinds == _BALANCE), np.zeros(game.width))
+        trust = weights = self._credible(self._anchored(found, is_complete))
+        for left in reversed(range(3 if is_complete else 1)):
+            found = self._least_squares(trust, found)
+            sizes = self._logs + np.r_[found, 0.0][columns]
+            misfit = np.abs(sizes - self._means(sizes, trust)[rows]) * (weights > 0)
+            if not left or not game.ranks.max(int(misfit.max(initial=0) > 2 * _OUTLIER)):
+                break
+            trust = weights / np.maximum(1, misfit / _OUTLIER) ** 2
+        used = trust > 0
+        return found + _against_largest(game, rows[used], columns[used], sizes[used], trust[used])
+
+    def _means(self, values: Array, trust: Array) -> Array:
+        totals = np.maximum(np.bincount(self._rows, trust, self._count), 1e-300)
+        return np.bincount(self._rows, trust * values, self._count) / totals
+
+    def _least_squares(self, trust: Array, guess: Array) -> Array:
+        rows, columns, width = self._rows, self._columns, self._game.width
+        totals = np.maximum(np.bincount(rows, trust, self._count), 1e-300)
+        misfit = self._logs - self._means(self._logs, trust)[rows]
+        incidence = from_entries(trust, rows, columns, (self._count, width + 1))[:, :width]
         right = -np.bincount(columns, trust * misfit, width + 1)[:width]
-        units[:width] = _normal_equations(game, incidence, totals, right, units[:width])
-        if not left:
-            break
-        misfit = logs + units[columns]
-        misfit = np.abs(misfit - (np.bincount(rows, trust * misfit, start) / totals)[rows])
-        if not game.ranks.max(int(misfit.max(initial=0) > 2 * _OUTLIER)):
-            break
-        trust = weights / np.maximum(1, misfit / _OUTLIER) ** 2
-    return _against_largest(game, rows, columns, logs + units[columns], trust) + units[:width]
+        return _normal_equations(self._game, incidence, totals, right, guess)
+
+    def _excess(self, found: Array) -> Array:
+        """By how many e-folds each inequality's constant exceeds the largest term in its row."""
+        terms, top = self._columns < len(found), np.full(self._count, -np.inf)
+        np.maximum.at(top, self._rows[terms], self._logs[terms] + found[self._columns[terms]])
+        return self._logs[self._doubtful] - top[self._rows[self._doubtful]]
+
+    def _anchored(self, found: Array, is_complete: bool) -> Array:
+        """Variables that no balance ties to a constant take the size of the nearest inequality."""
+        game, rows, width = self._game, self._rows + self._game.width, self._game.width
+        terms, nodes = self._columns < width, width + self._count
+        graph = from_entries(
+            np.ones(terms.sum()), rows[terms], self._columns[terms], (nodes, nodes)
+        )
+        count, labels = connected_components(graph, directed=False)
+        excess, of = self._excess(found), labels[rows[self._doubtful]]
+        usable = np.abs(excess) < (np.inf if is_complete else 1.5 * _LOOSE)
+        order = np.flatnonzero(usable)[np.argsort(-np.abs(excess[usable]))]
+        shifts = np.full(count, np.inf)
+        shifts[of[order]] = excess[order]  # the nearest is written last
+        shifts[labels[rows[~terms & (self._kinds == _BALANCE)]]] = 0.0
+        common = labels[np.r_[: game.m, game.parts[2]]]
+        if game.ranks.size > 1 and len(common):
+            everyone = np.array(game.ranks.gather(shifts[common]))
+            shifts[common] = everyone[np.abs(everyone).argmin(axis=0), np.arange(len(common))]
+        return found + np.nan_to_num(shifts, posinf=0.0)[labels[:width]]
+
+    def _credible(self, found: Array) -> Array:
+        """The weights, lowered for inequalities that are far from binding at these sizes."""
+        excess, weights, k = self._excess(found), self._weights.copy(), self._doubtful
+        slack = np.where(self._kinds[k] == _LIMIT, excess, -excess)
+        weights[k] *= np.exp(-2 * np.clip(slack - _WIDE, 0, None)) * (slack < _LOOSE)
+        loose = self._rows[k[(self._kinds[k] == _LIMIT) & (slack >= _LOOSE)]]
+        return weights * (np.bincount(loose, minlength=self._count) == 0)[self._rows]
 
 
 def _against_largest(game: Game, rows: Array, columns: Array, sizes: Array, trust: Array) -> Array:

@@ -1,10 +1,11 @@
-"""The game in units in which variables, rows and costs are all about one."""
+"""Scales a game so that its variables, rows and costs are all about one."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.game.game import Game, Point, Scales
+from pyomo_bighype.game.residuals import scales
 from pyomo_bighype.numerics.arrays import (
     Array,
     entry_rows,
@@ -16,10 +17,13 @@ from pyomo_bighype.numerics.arrays import (
 )
 from pyomo_bighype.presolve.magnitudes import variable_scales
 
+_OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
+_SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """`game` is `original` rescaled. A quantity as the user wrote it is its unit times ours."""
+    """`game` is `original` rescaled. A quantity as the user wrote it is its scale times ours."""
 
     original: Game
     game: Game
@@ -56,45 +60,40 @@ class Scaled:
 def rescale(
     game: Game, near: tuple[Array, Array] | None = None, sizes: Array | None = None
 ) -> Scaled:
-    """Choose units. Nonlinear functions are measured close to `near`, an (x, y), if given."""
+    """Choose scale factors. Nonlinear functions are measured near the (x, y) given, if any."""
     with np.errstate(all="ignore"):
         at = np.zeros(game.m + game.n) if near is None else np.concatenate(near)
         step = 0.5 if near is None else 0.1
         degrees = game.objective.degree[0], game.costs.degree.max(initial=1)
         if game.ranks.max(int(max(degrees) > 2 or (game.constraints.degree > 1).any())):
-            units = np.concatenate(variable_scales(game, None, sizes))
+            factors = np.concatenate(variable_scales(game, None, sizes))
             if near is not None:  # a solved point knows better than the bounds
-                units = np.where(
-                    np.abs(at) > 1e-9 * units, np.minimum(units, 10 * np.abs(at)), units
+                factors = np.where(
+                    np.abs(at) > 1e-9 * factors, np.minimum(factors, 10 * np.abs(at)), factors
                 )
-            v = _beside(game, at, step * _tamed(game, at, step, units))
+            v = _beside(game, at, step * _tamed(game, at, step, factors))
         else:
             v = game.stack(at[: game.m], at[game.m :])
-        units = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
-        return _apply(game, units[: game.m], units[game.m :], _beside(game, at, step * units))
+        factors = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        return _apply(game, factors[: game.m], factors[game.m :], _beside(game, at, step * factors))
 
 
 def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
-    """New units around a point of the scaled game, if the old ones were far too large for it.
+    """A new scaling around a point of the scaled game, if the old one was far off for it.
 
-    That happens where only a bound like 1e9 speaks of a variable's size. Every tolerance is then
-    too wide, so an answer must be found and checked again.
+    That happens where only limits speak of a variable's size. Step lengths and smoothing then
+    suited another game, so the answer must be sought again.
     """
     game, sizes = scaled.game, np.abs(np.r_[x, y])
-    is_small = (sizes > 1e-13) & (sizes < 1e-3)
-    tiny = game.ranks.max(largest(sizes)) < 1e-2
-    if not (tiny or (game.ranks.size == 1 and len(sizes) < 1000 and is_small.any())):
+    is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF
+    if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always small
+        is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF)).any())
+    if not is_off:
         return None
-    sizes = np.where(sizes > 1e-13, sizes * np.r_[scaled.x_scale, scaled.y_scale], 0.0)
-    closer = rescale(scaled.original, (x * scaled.x_scale, y * scaled.y_scale), sizes)
-    shrunk = np.r_[
-        scaled.x_scale / closer.x_scale,
-        scaled.row_scale / closer.row_scale,
-        scaled.cost_scale / closer.cost_scale,
-        scaled.constraint_scale / closer.constraint_scale,
-        scaled.objective_scale / closer.objective_scale,
-    ]
-    return closer if game.ranks.max(shrunk.max()) > 1e3 else None
+    sizes = np.where(sizes > _ROUNDING, sizes * np.r_[scaled.x_scale, scaled.y_scale], 0.0)
+    near = rescale(scaled.original, (x * scaled.x_scale, y * scaled.y_scale), sizes)
+    change = np.log(np.hstack(scales(near.game)) / np.hstack(scales(game)))
+    return near if game.ranks.max(largest(change)) > np.log(_OFF) else None
 
 
 def _beside(game: Game, at: Array, steps: Array) -> Array:
@@ -106,10 +105,10 @@ def _beside(game: Game, at: Array, steps: Array) -> Array:
     )
 
 
-def _tamed(game: Game, at: Array, step: float, units: Array) -> Array:
-    """The units, shrunk where a gradient grows over one step faster than any common power does."""
+def _tamed(game: Game, at: Array, step: float, factors: Array) -> Array:
+    """The scales, shrunk where a gradient grows over one step faster than any common power does."""
     if not game.ranks.max(int(np.isinf(np.r_[game.costs.degree, game.objective.degree]).any())):
-        return units
+        return factors
 
     def slopes(steps: Array) -> Array:
         v = _beside(game, at, steps)
@@ -117,12 +116,12 @@ def _tamed(game: Game, at: Array, step: float, units: Array) -> Array:
         return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)]])
 
     for _ in range(12):
-        far, near, nearest = (slopes(share * step * units) for share in (1, 0.5, 0.3))
+        far, near, nearest = (slopes(share * step * factors) for share in (1, 0.5, 0.3))
         explodes = (np.isinf(far) | (far > 1e3 * np.maximum(near, nearest))).any(axis=0)
         if not game.ranks.max(int(explodes.any())):
             break
-        units = np.where(explodes, 0.1 * units, units)
-    return units
+        factors = np.where(explodes, 0.1 * factors, factors)
+    return factors
 
 
 def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
@@ -131,9 +130,9 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     rows, entries = np.r_[entry_rows(R), entry_rows(R_x)], np.abs(np.r_[R.data, R_x.data])
     row_scale = _positive(largest_by(rows, entries, game.p + game.r))
 
-    unit = np.r_[x_scale, y_scale, sigma_scale, np.zeros(game.D.shape[0])]
+    factor = np.r_[x_scale, y_scale, sigma_scale, np.zeros(game.D.shape[0])]
     values, entries = game.pseudo_gradient.linearize(v)
-    slopes = abs(game.pseudo_gradient.matrix(entries)) @ unit
+    slopes = abs(game.pseudo_gradient.matrix(entries)) @ factor
     sizes = np.nan_to_num(np.maximum(np.abs(values), slopes) * y_scale, posinf=0.0)
     counts = np.bincount(game.y_owner, sizes > 0, game.N)
     cost_scale = _positive(np.bincount(game.y_owner, sizes, game.N) / counts)
@@ -141,27 +140,29 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     dual_scale = _positive(
         largest_by(entry_rows(game.D), multiplier_scale[game.D.indices], game.D.shape[0])
     )
-    unit[game.parts[3]] = dual_scale
+    factor[game.parts[3]] = dual_scale
 
     v[game.parts[3]] = 0.5 * dual_scale
     one = np.ones(1)
     curvature = from_entries(*game.objective.hessian(v, one), (game.width, game.width))
-    slope = np.maximum(np.abs(game.objective.gradient(v, one)), 0.5 * abs(curvature) @ unit) * unit
+    slope = (
+        np.maximum(np.abs(game.objective.gradient(v, one)), 0.5 * abs(curvature) @ factor) * factor
+    )
     slope[game.parts[1]] *= game.ranks.size == 1
     objective_scale = float(_positive(np.nan_to_num(slope, posinf=0.0).sum(keepdims=True))[0])
     objective_scale = game.ranks.first(objective_scale)  # that sum rounds by the length of v
-    constraint_scale = _positive(abs(game.constraints.jacobian(v)) @ unit)
+    constraint_scale = _positive(abs(game.constraints.jacobian(v)) @ factor)
 
     per_row, p = 1 / row_scale, game.p
     scaled = replace(
         game,
         x_lower=game.x_lower / x_scale,
         x_upper=game.x_upper / x_scale,
-        objective=game.objective.scaled(one / objective_scale, unit),
-        constraints=game.constraints.scaled(1 / constraint_scale, unit),
+        objective=game.objective.scaled(one / objective_scale, factor),
+        constraints=game.constraints.scaled(1 / constraint_scale, factor),
         lower=game.lower / constraint_scale,
         upper=game.upper / constraint_scale,
-        costs=game.costs.scaled(1 / cost_scale, unit),
+        costs=game.costs.scaled(1 / cost_scale, factor),
         y_lower=game.y_lower / y_scale,
         y_upper=game.y_upper / y_scale,
         A=scale(game.A, per_row[:p], y_scale),
@@ -172,6 +173,7 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
         H=scale(game.H, per_row[p:], x_scale),
         K=scale(game.K, 1 / sigma_scale, y_scale),
         D=scale(game.D, 1 / dual_scale, multiplier_scale),
+        scales=Scales(x_scale, y_scale, row_scale, cost_scale, constraint_scale, objective_scale),
     )
     return Scaled(
         game,
@@ -191,7 +193,7 @@ def _positive(sizes: Array) -> Array:
 
 
 def _restore(
-    values: Array, unit: Array, ours: tuple[Array, Array], theirs: tuple[Array, Array]
+    values: Array, factor: Array, ours: tuple[Array, Array], theirs: tuple[Array, Array]
 ) -> Array:
-    restored = np.where(values <= ours[0], theirs[0], values * unit)
+    restored = np.where(values <= ours[0], theirs[0], values * factor)
     return np.clip(np.where(values >= ours[1], theirs[1], restored), *theirs) + 0.0

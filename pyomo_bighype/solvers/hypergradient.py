@@ -12,7 +12,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.incumbents import Progress
+from pyomo_bighype.methods.incumbents import Milestone, Progress
 from pyomo_bighype.methods.search import Settings
 from pyomo_bighype.methods.solve import Outcome, solve_game, stopped_message
 from pyomo_bighype.methods.termination import Termination
@@ -61,11 +61,19 @@ class LocalOptimum:
         Loader(self._problem, self._point).load_solution()
 
     def __repr__(self) -> str:
-        return f"LocalOptimum(objective={self.objective:.10g})"
+        return f"{type(self).__name__}(objective={self.objective:.10g})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled result keeps the objective, and leaves the model behind."""
-        return SimpleNamespace, (), {"objective": self.objective}
+        """A pickled result keeps its figures, and leaves the model behind."""
+        return SimpleNamespace, (), {k: v for k, v in vars(self).items() if k[0] != "_"}
+
+
+class PaperResult(LocalOptimum):
+    """Where the iterations of `method="ppg"` ended, before any further descent."""
+
+    def __init__(self, reached: Milestone, problem: Problem) -> None:
+        super().__init__(problem.sense * reached.objective, problem, problem.prepare(reached.point))
+        self.iterations, self.time = reached.iterations, reached.time
 
 
 class HypergradientSolver(Solver):
@@ -108,22 +116,22 @@ class HypergradientSolver(Solver):
                 outcome = Outcome(termination, stopped_message(termination, False), [], [], {})
             outcome = _agreed(ranks, outcome)
             optima, notes = [], outcome.notes
+            info: dict[str, Any] = dict.fromkeys(("strategy", "stationarity", "ppg")) | outcome.info
             if problem is not None:
                 notes = problem.notes + notes
                 for value, point in outcome.optima:
                     point = problem.prepare(point)
                     optima.append(LocalOptimum(problem.sense * value, problem, point))
-        info = {
-            "history": history,
-            "local_optima": optima,
-            "notes": notes,
-            "strategy": None,
-        } | outcome.info
+                if config.method == "ppg" and optima:  # a limit may have ended those iterations
+                    last = Milestone(*outcome.optima[0], len(history), timer.elapsed)
+                    info["ppg"] = PaperResult(info["ppg"] or last, problem)
+        info |= {"history": history, "local_optima": optima, "notes": notes}
         answer = Answer(
             outcome.termination, " ".join([outcome.message, *notes]), problem, info=info
         )
         if optima:
             answer.objective, answer.point = optima[0].objective, outcome.optima[0][1]
+            answer.leader_duals = outcome.duals
         return answer
 
 

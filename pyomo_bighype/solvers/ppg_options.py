@@ -8,10 +8,9 @@ from typing import Any
 from pyomo.common.config import ConfigValue, In
 
 from pyomo_bighype.errors import OptionError
-from pyomo_bighype.methods.descent.multistart import search_by_descent
 from pyomo_bighype.methods.ppg.driver import REGIMES, search_by_ppg
 from pyomo_bighype.methods.ppg.oracle import Parameters, Schedule
-from pyomo_bighype.methods.solve import Method
+from pyomo_bighype.methods.solve import Method, search_by_strategy
 
 
 def _number(value: Any, most: float = math.inf) -> float:
@@ -62,7 +61,7 @@ def search_method(config: Any) -> Method:
                 raise OptionError(
                     f"Option '{name}' belongs to method=\"ppg\". Choose that, or leave it out."
                 )
-        return search_by_descent
+        return search_by_strategy
     parameters = Parameters(
         gamma=config.gamma,
         alpha=_schedule(config, "alpha"),

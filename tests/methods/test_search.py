@@ -303,7 +303,7 @@ def test_a_stop_at_any_moment_loads_a_verified_point_or_nothing(monkeypatch, met
     monkeypatch.setattr(timer.Timer, "poll", poll)
     solve(cournot.build(3), method=method)
     total = next(polls)
-    for due in np.unique(np.geomspace(1, total, 14).astype(int)) - 1:  # noqa: B007
+    for due in np.unique(np.geomspace(1, total, 24).astype(int)) - 1:  # noqa: B007
         polls, m = itertools.count(), cournot.build(3)
         condition = solve(m, method=method).solver.termination_condition
         assert condition == (

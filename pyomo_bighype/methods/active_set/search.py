@@ -15,6 +15,7 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.mpcc import Branch, Mpcc, Trial
 from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.methods.active_set.steps import minimise
+from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, largest
 
 _ZERO = 1e-8  # a slack and a multiplier that are both smaller make a biactive pair
@@ -30,12 +31,13 @@ class ActiveSetSearch:
         self._newton, self._game = newton, newton.game
         self.mpcc = Mpcc(newton.game, newton.timer)
         self._flips = max(flips, 3)  # rows to try one at a time
+        self._is_dense = is_dense(newton.game)
         self._walked: dict[bytes, Trial] = {}
 
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
         start, branch = self.mpcc.trial(point), Branch.of(active)
-        if not (self.mpcc.is_dense or self._game.pseudo_gradient.is_affine_in_y):
+        if not (self._is_dense or self._game.pseudo_gradient.is_affine_in_y):
             # Linear programs only creep along curved conditions, so these just break the ties.
             trial = minimise(self.mpcc, start, branch, 4)
             return trial and self._clean(trial)
@@ -78,7 +80,7 @@ class ActiveSetSearch:
         p = self._game.p
         biactive = (trial.slacks <= _ZERO) & (self.mpcc.point(trial).multipliers[:p] <= _ZERO)
         candidates = []
-        if not self.mpcc.is_dense:  # the best prices for these replies, then the reverse
+        if not self._is_dense:  # the best prices for these replies, then the reverse
             candidates += [active | biactive, active & ~biactive]
         elif biactive.any():
             # If nothing is gained even with these pairs' complementarity dropped, no branch gains.

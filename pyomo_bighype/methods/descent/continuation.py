@@ -1,14 +1,15 @@
 """The descent from one start: stages on ever less smoothed equilibria, then an exact point."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from pyomo_bighype.certify.gate import leader_violation
+from pyomo_bighype.certify.stationarity import Stationarity
 from pyomo_bighype.followers.newton.exact import active_rows, exact_equilibrium
 from pyomo_bighype.followers.newton.solver import Equilibrium
 from pyomo_bighype.methods.descent.lagrangian import SETTLED
+from pyomo_bighype.methods.descent.limit import limit_test
 from pyomo_bighype.methods.descent.objective import Smoothed, SmoothedObjective
 from pyomo_bighype.methods.descent.steps import (
     ArmijoSearch,
@@ -27,7 +28,7 @@ from pyomo_bighype.numerics.arrays import Array, largest_by
 
 ITERATIONS = 2000  # of one start, unless the user says otherwise
 _SLIGHT_MU, _SHARP_MU, _LAST_MU = 1e-3, 1e-8, 1e-10
-_STAGE_STEPS, _MOST_STAGES, _RESTORING_STEPS = 40, 25, 200
+_STAGE_STEPS, _MOST_STAGES, _RESUMPTIONS, _RESTORING_STEPS = 40, 25, 6, 200
 # A stage ends when steps gain this many mu. A search over active sets makes up for a rough one.
 _STAGE_TOLERANCE, _ROUGH_STAGE_TOLERANCE = 5e-5, 3e-3
 _DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
@@ -38,8 +39,8 @@ _RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
 
 def first_mu(search: Search, x: Array) -> float:
     """The most smoothing that still leaves the leader's objective recognisable at x."""
-    if (plan := search.strategy.plan) in (Plan.ACTIVE_SET, Plan.PRICING):
-        return 0.1 if plan is Plan.ACTIVE_SET else 1.0
+    if search.strategy.plan is Plan.ACTIVE_SET:
+        return 0.1
     search.feasible_set.keep_margin(_MARGIN)
     iterate = (function := SmoothedObjective(search)).enter(x, None)
     for mu in (1.0, 0.1, 0.01, _SLIGHT_MU):
@@ -55,48 +56,41 @@ def first_mu(search: Search, x: Array) -> float:
 class Run:
     """The descent from the start with this number. `current` is None until an x has had a value."""
 
-    def __init__(self, search: Search, number: int) -> None:
+    def __init__(self, search: Search, number: int, polishes: bool = True) -> None:
+        self._polishes = polishes and search.strategy.polishes
         self._search, self._number, self._plan = search, number, search.strategy.plan
-        self.function = SmoothedObjective(search, self._plan is Plan.PRICING)
-        rule = _RULES.get(self._plan, Bfgs)
-        if self._plan is Plan.PRICING and search.game.m > 100:
-            rule = LimitedMemoryBfgs
-        self._rule: ArmijoSearch = rule(self.function)
+        self.function = SmoothedObjective(search)
+        self._rule: ArmijoSearch = _RULES.get(self._plan, Bfgs)(self.function)
         self.current: Smoothed | None = None
         self.steps_left, self._stop = search.settings.max_iterations or ITERATIONS, Stop.CONVERGED
-        self.values: dict[float, float] = {}  # at the end of each stage, by mu
+        self._test: Stationarity | None = None
         self._gain = 0.0  # of the last stage, relative to the objective's terms
 
-    @property
-    def value(self) -> float:
-        return np.inf if self.current is None else self.current.value
-
-    def explore(self, start: Start, give_up: Callable[["Run"], bool] = lambda run: False) -> "Run":
-        """Descend until the smoothing is slight, or `give_up` says so after a stage."""
-        last, is_pricing = min(_SLIGHT_MU, start.mu / 10), self._plan is Plan.PRICING
-        count = round(np.log(last / start.mu) / np.log(0.3 if is_pricing else 0.1))
-        leans = start.leans and self._search.strategy.has_ties and not is_pricing
+    def explore(self, start: Start) -> "Run":
+        """Descend until the smoothing is slight."""
+        last, leans = min(_SLIGHT_MU, start.mu / 10), start.leans and self._search.strategy.has_ties
+        count = round(np.log10(start.mu / last))
         rough = _ROUGH_STAGE_TOLERANCE if self._plan is Plan.ACTIVE_SET else _STAGE_TOLERANCE
         steps = _STAGE_STEPS + 2 * len(start.x) * isinstance(self._rule, Bfgs)
         for mu in np.geomspace(start.mu, last, count + 1).tolist():
             x = start.x if self.current is None else self.current.x
-            if not self._stage(x, mu, rough * mu, steps, leans) or give_up(self):
+            if not self._stage(x, mu, rough * mu, steps, leans):
                 break
         return self
 
     def conclude(self) -> Candidate | None:
         """Offer the verified point at which the run ends, if it has one."""
-        incumbents, polishes, found = self._search.incumbents, self._search.strategy.polishes, None
+        incumbents, polishes, found = self._search.incumbents, self._polishes, None
         if self.current is None:
             return None
-        if self.steps_left > 0 and polishes and self._plan in (Plan.ACTIVE_SET, Plan.PRICING):
-            found = self._polish(self.current.reply[-1])
+        if self.steps_left > 0 and polishes and self._plan is Plan.ACTIVE_SET:
+            found = self._polish(self.current.reply)
         if found is None:
             found = self._settle(self._converge(self.current))
             if self._stop is not Stop.LIMIT and polishes:
                 if found is not None:  # it is the answer if a limit cuts the polish short
                     incumbents.keep(found._replace(converged=False))
-                both = filter(None, (self._polish(self.current.reply[-1]), found))
+                both = filter(None, (self._polish(self.current.reply), found))
                 found = min(both, key=lambda candidate: candidate.objective, default=None)
         return found and incumbents.keep(found)
 
@@ -119,20 +113,20 @@ class Run:
         size = function.term_size(entered)
         rule.begin(max(tolerance, rule.resolution) * size)
         self.current, self._stop = descend(entered, rule, self._log, min(limit, self.steps_left))
-        self.values[mu], self._gain = self.value, (entered.value - self.value) / size
-        function.penalty.update(self.current.reply[-1].v)
+        self._gain = (entered.value - self.current.value) / size
+        function.penalty.update(self.current.reply.v)
         return True
 
     def _log(self, iterate: Smoothed) -> None:
         self.steps_left -= 1
         x, mu = iterate.x, self.function.mu
-        settle = partial(exact_equilibrium, self._search.newton, x, iterate.reply[-1])
+        settle = partial(exact_equilibrium, self._search.newton, x, iterate.reply)
         self._search.incumbents.log(x, iterate.objective, self._number, mu, settle)
 
     def _preference(self, current: Smoothed) -> Array:
         """The leader's gradient in y, scaled alike for every follower."""
         game = self._search.game
-        slope = game.unstack(game.objective.gradient(current.reply[-1].v, np.ones(1)))[1]
+        slope = game.unstack(game.objective.gradient(current.reply.v, np.ones(1)))[1]
         return (
             slope / np.maximum(largest_by(game.y_owner, np.abs(slope), game.N), 1e-12)[game.y_owner]
         )
@@ -152,21 +146,41 @@ class Run:
             current = self.current or current
             if is_done:
                 break
-        if is_penalised and leader_violation(self._search.game, current.reply[-1].v):
+        if not self._polishes:
+            current = self._pass_the_test(current)
+        if is_penalised and leader_violation(self._search.game, current.reply.v):
             function.restore()
             if (start := function(current.x, current)) is not None:
                 current = descend(start, Restoration(function), lambda _: None, _RESTORING_STEPS)[0]
         self.current = current
         return current
 
+    def _pass_the_test(self, current: Smoothed) -> Smoothed:
+        """Go on at ever less smoothing, until the hypergradient promises nothing more."""
+        for _ in range(_RESUMPTIONS if self._stop is not Stop.LIMIT else 0):
+            with self._search.timer("stationarity"):
+                self._test, current = limit_test(self.function, current)
+            if self._test.holds:
+                break
+            if isinstance(self._rule, DiagonalSecant):
+                self._rule = LimitedMemoryBfgs(self.function)
+            self.current = current
+            if not self._stage(current.x, self.function.mu, 0.0, self.steps_left):
+                break
+            current = self.current
+            if self._stop is Stop.LIMIT:
+                break
+        return current
+
     def _settle(self, current: Smoothed) -> Candidate | None:
         """The verified exact equilibrium at the iterate's decision."""
         search = self._search
         with search.timer("finish"):
-            point = exact_equilibrium(search.newton, current.x, current.reply[-1])
+            point = exact_equilibrium(search.newton, current.x, current.reply)
             if point and search.falls_without_end(point):
                 raise Unbounded(point)
-        return search.incumbents.check(point, self._stop is not Stop.LIMIT)
+        found = search.incumbents.check(point, self._stop is not Stop.LIMIT)
+        return found and found._replace(stationarity=self._test)
 
     def _polish(self, reply: Equilibrium) -> Candidate | None:
         """Search the active sets near this one, or near a sharper one if that is no real one."""

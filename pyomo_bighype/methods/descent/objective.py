@@ -10,7 +10,7 @@ from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.strategy import Plan
 from pyomo_bighype.numerics.arrays import Array, largest
 
-Smoothed = Iterate[list[Equilibrium]]  # the last equilibrium is the one at mu
+Smoothed = Iterate[Equilibrium]
 
 _SUSPECT_NORM = 600.0  # beyond this a linear program checks whether every follower has a reply
 _LEAST_TERMS = 1e-4  # of a scaled objective, so that an optimum at zero has a tolerance too
@@ -21,16 +21,11 @@ _ONE = np.ones(1)
 
 
 class SmoothedObjective:
-    """f(x) = objective(x, y(x, mu)), plus an augmented Lagrangian for `feasible_set.outside`.
+    """f(x) = objective(x, y(x, mu)), plus an augmented Lagrangian for `feasible_set.outside`."""
 
-    For pricing it is Richardson's extrapolation 2 f(mu) - f(2 mu). That cancels what the leader
-    would earn from the little that a barrier leaves on each option that a follower does not use.
-    """
-
-    def __init__(self, search: Search, extrapolates: bool = False) -> None:
+    def __init__(self, search: Search) -> None:
         self._search, self.game, self.timer = search, search.game, search.timer
         self.feasible_set, strategy = search.feasible_set, search.strategy
-        self._blend = ((2.0, -1.0), (1.0, 2.0)) if extrapolates else ((1.0, 1.0),)
         is_steep = strategy.has_ties and strategy.plan is not Plan.ACTIVE_SET
         self._centrality = _CENTRALITY_WITH_TIES if is_steep else _CENTRALITY
         self.penalty = AugmentedLagrangian(self.game, self.feasible_set.outside)
@@ -48,32 +43,26 @@ class SmoothedObjective:
 
     def term_size(self, iterate: Smoothed) -> float:
         """sum |v * gradient|, the size of the objective's terms. Gains are judged against it."""
-        v = iterate.reply[-1].v
+        v = iterate.reply.v
         terms = np.abs(self.game.objective.gradient(v, _ONE) * v)
         return max(self.game.ranks.first(float(terms.sum())), _LEAST_TERMS)
 
     def __call__(self, x: Array, near: Smoothed | None) -> Smoothed | None:
         """None where a follower has no reply or a cost is undefined. That may add cuts."""
         self.timer.counts["hypergradients"] += 1
-        newton, function = self._search.newton, self.game.objective
-        value, gradient = 0.0, np.zeros(len(x))
-        replies: list[Equilibrium] = []
-        for k, (factor, weight) in enumerate(self._blend):
-            start = near.reply[k] if near else replies[-1] if replies else None
-            reply = newton.solve(x, factor * self.mu, start, self._centrality, self._perturbation)
-            if not self._is_genuine(x, reply, start) or reply is None:
-                return None
-            with self.timer("derivatives"):
-                objective, (penalty, slope) = float(function(reply.v)[0]), self.penalty(reply.v)
-                slope = slope + function.gradient(reply.v, self._weight * _ONE)
-            value += weight * (self._weight * objective + penalty)
-            gradient += weight * newton.adjoint(reply, slope)
-            replies.append(reply)
+        newton, function, start = self._search.newton, self.game.objective, near and near.reply
+        reply = newton.solve(x, self.mu, start, self._centrality, self._perturbation)
+        if not self._is_genuine(x, reply, start) or reply is None:
+            return None
+        with self.timer("derivatives"):
+            objective, (penalty, slope) = float(function(reply.v)[0]), self.penalty(reply.v)
+            slope = slope + function.gradient(reply.v, self._weight * _ONE)
+        value, gradient = self._weight * objective + penalty, newton.adjoint(reply, slope)
         if not np.isfinite(value + gradient.sum()):
             name = self.game.names.objective()
             self._search.incumbents.reject(f"'{name}' or a leader's constraint is undefined")
             return None
-        return Iterate(x, objective, value, gradient, replies)
+        return Iterate(x, objective, value, gradient, reply)
 
     def _is_genuine(self, x: Array, reply: Equilibrium | None, start: Equilibrium | None) -> bool:
         """Whether the reply is the followers' own, rather than the regularisation's."""

@@ -5,19 +5,19 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pyomo_bighype.certify.gate import first_violation
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.followers.newton.exact import exact_equilibrium, linearised
+from pyomo_bighype.followers.newton.exact import exact_equilibrium
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.incumbents import Candidate
+from pyomo_bighype.methods.incumbents import Candidate, Milestone
 from pyomo_bighype.methods.loop import Iterate, Stop, descend
 from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
 from pyomo_bighype.methods.ppg.oracle import REMEDY, Oracle, Parameters
 from pyomo_bighype.methods.ppg.steps import Regime, RelaxedStep
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.starts import spread_starts
+from pyomo_bighype.methods.strategy import BARRIER_PLANS
 from pyomo_bighype.methods.termination import Unbounded
-from pyomo_bighype.numerics.arrays import Array, from_entries, largest
+from pyomo_bighype.numerics.arrays import Array, from_entries
 from pyomo_bighype.numerics.lanczos import extreme_eigenvalues
 from pyomo_bighype.numerics.ranks import SERIAL
 
@@ -31,12 +31,14 @@ SENSITIVITY_ENTRIES = 50_000_000  # in one process
 _SLOW = 0.95  # a rate at which the a priori bound needs 45 steps for each digit
 _DOUBLE_LOOP_ITERATIONS, _SINGLE_LOOP_ITERATIONS = 2000, 20_000
 _REACHES = (0.1, 1e-2, 1e-3)  # the first step of a run, and of the runs that return to its best
-_LOST, _NOTABLE = 1e-4, 1e-3  # relative gains, worth another run and worth a note
+_LOST = 1e-4  # a relative gain that is worth another run
 
 
 def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
     """Run Algorithm 1 from each start, and offer where it ends to the search's incumbents."""
     _require_assumptions(search)
+    if search.strategy.plan not in BARRIER_PLANS:  # for what may follow the paper's iterations
+        search.fall_back()
     game, settings, incumbents = search.game, search.settings, search.incumbents
     function = Oracle(search, parameters, x)
     regime = _regime(search, function, parameters, x)
@@ -53,8 +55,9 @@ def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
         _run(
             search, function, parameters, regime, search.feasible_set.project(start), limit, number
         )
-    if incumbents.candidates and incumbents.candidates[0].converged:
-        _note_early_stop(search, incumbents.candidates[0])
+    for objective, point in incumbents.optima()[:1]:
+        steps = search.timer.counts["outer steps"]
+        search.info["ppg"] = Milestone(objective, point, steps, search.timer.elapsed)
 
 
 def _require_assumptions(search: Search) -> None:
@@ -157,10 +160,10 @@ def _run(
             _ran_away(function, first, last)
         converged = stop is Stop.CONVERGED
         reached = incumbents.offer(exact_equilibrium(search.newton, last.x), converged)
-        if rule.best is last or (reached and not _is_better(rule.best.value, reached, _LOST)):
+        if rule.best is last or (reached and not _is_better(rule.best.value, reached)):
             return
         x, best = rule.best.x, exact_equilibrium(search.newton, rule.best.x)
-        if best is None or (reached and not _is_better(_objective(search, best), reached, _LOST)):
+        if best is None or (reached and not _is_better(_objective(search, best), reached)):
             return
         if not converged or given.alpha or reach == _REACHES[-1]:
             if not (converged and given.alpha):
@@ -181,36 +184,5 @@ def _objective(search: Search, point: Point) -> float:
     return float(search.game.objective(search.game.stack(*point))[0])
 
 
-def _is_better(value: float, than: Candidate, share: float) -> bool:
-    return value < than.objective - share * max(abs(than.objective), 1e-3)
-
-
-def _note_early_stop(search: Search, best: Candidate) -> None:
-    """Short steps meet the stopping rule anywhere, so try a few along the exact hypergradient."""
-    game, feasible_set, x = search.game, search.feasible_set, best.point.x
-    with search.timer("verification"):
-        if not game.m or (point := exact_equilibrium(search.newton, x)) is None:
-            return
-        v = game.stack(*point)
-        slope = (
-            search.newton.adjoint(
-                linearised(search.newton, point), game.objective.gradient(v, np.ones(1))
-            )
-            * feasible_set.ranges
-        )
-        if not 0 < largest(slope) < np.inf:
-            return
-        for length in (0.1, 0.01):
-            moved = feasible_set.project(x - length * feasible_set.ranges * slope / largest(slope))
-            trial = exact_equilibrium(search.newton, moved)
-            if trial is None or not _is_better(_objective(search, trial), best, _NOTABLE):
-                continue
-            if first_violation(game, trial) is None:
-                gain = (
-                    best.objective - _objective(search, trial)
-                ) * search.incumbents.scaled.objective_scale
-                search.notes.append(
-                    f"The stopping rule was met, but a longer step still gains {gain:.3g}. Use a "
-                    'smaller tolerance, a larger alpha, or method="newton".'
-                )
-                return
+def _is_better(value: float, than: Candidate) -> bool:
+    return value < than.objective - _LOST * max(abs(than.objective), 1e-3)

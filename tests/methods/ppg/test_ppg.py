@@ -160,8 +160,16 @@ def test_more_starts_leave_a_flat_region():
     assert same == again != other
 
 
-def test_a_stop_that_short_steps_caused_is_noted():
-    assert "still gains" in solve(twisted(), alpha=1e-9).extra_info.message
+def test_descent_goes_on_where_short_steps_met_the_stopping_rule():
+    """Each y is x / 7, so the optimum is at x = 7. The paper's own result stays near the start."""
+    m = market(3)
+    m.x.value, m.cost.expr = 1, (m.total - 3) ** 2 + (m.x - 7) ** 2
+    results = solve(m, alpha=1e-9)
+    pyo.assert_optimal_termination(results)
+    assert m.x.value == pytest.approx(7)
+    results.extra_info.ppg.load()
+    assert m.x.value == results.extra_info.ppg.x[m.x] == pytest.approx(1, abs=1e-4)
+    assert pyo.value(m.cost) == pytest.approx(results.extra_info.ppg.objective)
 
 
 def test_the_papers_game():

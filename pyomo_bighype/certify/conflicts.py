@@ -1,0 +1,65 @@
+"""Proves that the linear constraints of all players cannot hold together, and names them."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_bighype.followers.price_cuts import priced_slacks
+from pyomo_bighype.game.game import Game
+from pyomo_bighype.numerics.arrays import Box
+from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.timer import Timer
+
+_NAMED = 12  # components in one message
+_VIOLATED = 1e-8  # in the model's own numbers; a smaller conflict may be a rounding error
+
+
+def conflict(game: Game, timer: Timer) -> str | None:
+    """A sentence that names an irreducible set of conflicting constraints, or None if all can hold.
+
+    Nonlinear constraints and the followers' optimality play no part. It needs a serial game.
+    """
+    own, names, (m, n) = np.flatnonzero(game.constraints.degree == 1), game.names, (game.m, game.n)
+    prices, constant, slacks = priced_slacks(game)
+    in_v = sp.vstack([game.constraints.linear[own], slacks], format="csr")
+    x, y, sigma, duals = (in_v[:, part] for part in game.parts)
+    rows = sp.block_array([[x, y + sigma @ game.K, duals], [-game.R_x, game.R, None]])
+    shift = np.r_[game.constraints.constant[own], constant]
+    of_leader = np.hstack(
+        [(game.lower[own], game.upper[own]), (0 * prices, np.full(len(prices), np.inf))]
+    )
+    sides, free = (
+        np.hstack([of_leader - shift, game.sides(np.zeros(m))]),
+        np.full(rows.shape[1] - m, np.inf),
+    )
+    bounds = Box(np.r_[game.x_lower, -free], np.r_[game.x_upper, free])
+    program = LinearProgram(
+        np.zeros(rows.shape[1]),
+        rows,
+        Box(*sides),
+        bounds,
+        timer,
+        primal_feasibility_tolerance=_VIOLATED,
+    )
+    if not (m + n and program.solve().status == "infeasible"):
+        return None
+
+    def name(k: int) -> str:
+        if k < len(own):
+            return names.constraint(own[k])
+        is_price = k < len(shift)
+        return (
+            names.cost(game.y_owner[prices[k - len(own)]])
+            if is_price
+            else names.row(k - len(shift))
+        )
+
+    members, columns = program.irreducible_set()
+    found = [name(k) for k in members[:_NAMED]]
+    found += [f"bounds of {names.x(j)}" for j in columns[: _NAMED - len(found)]]
+    more = len(members) + len(columns) - len(found)
+    listed = ", ".join(f"'{name}'" for name in dict.fromkeys(found)) + f" and {more} more" * bool(
+        more
+    )
+    return (
+        f"These cannot all hold: {listed}." if found else "The linear constraints cannot all hold."
+    )

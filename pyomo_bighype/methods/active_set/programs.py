@@ -1,0 +1,178 @@
+"""The subproblems of a step on a branch: a dense quadratic program, or a sparse linear one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from pyomo_bighype.game.mpcc import PENALTY, Branch, Model, Mpcc, Trial
+from pyomo_bighype.numerics import qp
+from pyomo_bighype.numerics.arrays import Array, Box, largest
+from pyomo_bighype.numerics.linear_program import LinearProgram
+
+ACCEPTED = 0.01  # of the gain that a step promised
+_FARTHEST = 1e6  # that one linear step may move a multiplier
+
+
+class _Condensed(NamedTuple):
+    """Equations E step = r, with the implicit variables eliminated: step = basis @ w + offset(r).
+
+    `rows` are the equations that remain, and `columns` the unknowns w. With no `factors`, that is
+    all of them.
+    """
+
+    equations: Any
+    rows: Array
+    columns: Array
+    basis: Array
+    factors: Any = None
+
+    @classmethod
+    def of(cls, mpcc: Mpcc, equations: Any) -> "_Condensed":
+        count, size = equations.shape
+        if len(own := mpcc.implicit):
+            pivots, columns = equations[own], np.delete(np.arange(size), mpcc.game.m + own)
+            try:
+                factors = splu(sp.csc_array(pivots[:, mpcc.game.m + own]))
+            except RuntimeError:  # singular: those followers have several replies after all
+                return cls(equations, np.arange(count), np.arange(size), np.eye(size))
+            basis = np.zeros((size, len(columns)))
+            basis[columns, np.arange(len(columns))] = 1.0
+            basis[mpcc.game.m + own] = -factors.solve(pivots[:, columns].toarray())
+            return cls(equations, np.delete(np.arange(count), own), columns, basis, factors)
+        return cls(equations, np.arange(count), np.arange(size), np.eye(size))
+
+
+class QuadraticSteps:
+    """Newton steps with exact Hessians, damped in Levenberg's way."""
+
+    def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
+        self._mpcc, self._branch = mpcc, branch
+        self._damping, self.dual_norm = 1e-4, 0.0
+        self._known: Any = None  # the condensed equations and their subspace, while they last
+        game = mpcc.game
+        self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
+        self._proposed = self._on_equations, self._on_constraints
+
+    def negligible(self, trial: Trial) -> float:
+        return 1e-17 + 1e-13 * abs(trial.objective)
+
+    def propose(self, trial: Trial, model: Model) -> Array | None:
+        mpcc, (active, _) = self._mpcc, self._branch
+        lower, upper = mpcc.bounds(trial, self._branch)
+        if not np.isfinite(model.equations.sum() + model.constraints.sum() + model.gradient.sum()):
+            return None
+        is_new = self._known is None or self._known[0].equations is not model.equations
+        condensed = _Condensed.of(mpcc, model.equations) if is_new else self._known[0]
+        _, kept, columns, basis, factors = condensed
+        offset, own, hessian = np.zeros(len(lower)), mpcc.implicit, self._hessian(trial)
+        if factors is not None:
+            offset[mpcc.game.m + own] = -factors.solve(trial.equations[own])
+        lower, upper, size = lower[columns], upper[columns], len(columns)
+        fixed = lower == upper
+        below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+        # The last unknown is the elastic slack of the leader's constraints.
+        eye, A = np.eye(size + 1), np.c_[mpcc.A @ basis, np.zeros(len(active))]
+        if is_new:
+            equations = np.c_[(model.equations @ basis)[kept], np.zeros(len(kept))]
+            self._known = condensed, qp.Subspace(np.vstack((equations, A[active], eye[:-1][fixed])))
+        subspace, residuals = self._known[1], (trial.equations + model.equations @ offset)[kept]
+        equal_to = np.concatenate((-residuals, trial.slacks[active], upper[fixed]))
+        elastic = np.c_[model.constraints @ basis, -np.ones(len(trial.constraints))]
+        rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
+        room = -trial.constraints - model.constraints @ offset
+        rhs = np.concatenate((room, trial.slacks[~active], upper[above], -lower[below], [0.0]))
+        least = self._damping * max(largest(model.gradient), 1e-6) / (1 + largest(trial.z))
+        if trial.infeasibility > 1e-9:
+            least = max(least, self._damping)
+        full = np.zeros((size + 1, size + 1))
+        full[:-1, :-1] = basis.T @ (hessian @ basis)
+        full[-1, -1] = PENALTY / max(1.0, 100 * trial.infeasibility)
+        gradient = np.r_[(model.gradient + hessian @ offset) @ basis, PENALTY]
+        if (found := qp.minimise(full, gradient, subspace, equal_to, rows, rhs, least)) is None:
+            return None
+        step = basis @ found.point[:-1] + offset
+        if not mpcc.is_linear:
+            duals, on_sides = np.zeros(len(trial.equations)), found.multipliers[: len(elastic)]
+            slope = gradient + full @ found.point + found.multipliers @ rows
+            duals[kept] = -(slope @ subspace.inverse)[: len(kept)]
+            if factors is not None:
+                slope = model.gradient + hessian @ step + on_sides @ model.constraints
+                slope += duals @ model.equations
+                duals[own] = -factors.solve(slope[mpcc.game.m + own], "T")
+            self._proposed = duals[: mpcc.game.n], on_sides @ mpcc.sides
+            self.dual_norm = float(np.abs(self._proposed[0]).sum())
+        return step
+
+    def _hessian(self, trial: Trial) -> Array:
+        mpcc, game = self._mpcc, self._mpcc.game
+        parts = [game.objective.hessian(trial.v, np.ones(1))]
+        if not mpcc.is_linear:
+            parts.append(game.constraints.hessian(trial.v, self._on_constraints))
+            parts.append(game.pseudo_gradient.hessian(trial.v, self._on_equations))
+        values, rows, columns = map(np.concatenate, zip(*parts))
+        in_v = mpcc.matrix(
+            np.where(np.isfinite(values), values, 0.0), rows, columns, (game.width,) * 2
+        )
+        return mpcc.to_v.T @ in_v @ mpcc.to_v
+
+    def adapt(self, ratio: float, step: Array) -> bool:
+        if ratio > ACCEPTED:  # a rejected step's multipliers say nothing
+            self._on_equations, self._on_constraints = self._proposed
+        if ratio > 0.4:
+            self._damping = max(self._damping / 30, 1e-7)
+        elif ratio < 0.1:
+            self._damping = max(30 * self._damping, 1e-2)
+        return self._damping < 1e12
+
+
+class LinearSteps:
+    """Steps of HiGHS within a trust region. They reach a vertex at once."""
+
+    def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
+        self._mpcc, self._branch = mpcc, branch
+        self._radius, self.dual_norm = 10.0, 0.0
+
+    def negligible(self, trial: Trial) -> float:
+        return 1e-11 + 1e-8 * abs(trial.objective)
+
+    def propose(self, trial: Trial, model: Model) -> Array | None:
+        mpcc, (active, _), timer = self._mpcc, self._branch, self._mpcc.timer
+        lower, upper = mpcc.bounds(trial, self._branch)
+        primal = slice(0, mpcc.game.parts[1].stop)
+        lower[primal] = np.maximum(lower[primal], -self._radius)
+        upper[primal] = np.minimum(upper[primal], self._radius)
+        equal = sp.vstack([model.equations, mpcc.A[active]], format="csr")
+        equal.resize((equal.shape[0], len(lower) + 1))
+        elastic = sp.csr_array(-np.ones((len(trial.constraints), 1)))
+        if not np.isfinite(equal.data.sum() + model.constraints.sum() + model.gradient.sum()):
+            return None
+        size = max(largest(model.gradient), 1e-12)  # HiGHS's tolerances are absolute
+        rhs = np.r_[
+            -trial.equations, trial.slacks[active], -trial.constraints, trial.slacks[~active]
+        ]
+        result = LinearProgram(
+            np.r_[model.gradient, PENALTY] / size,
+            sp.vstack(
+                [equal, sp.block_array([[model.constraints, elastic], [mpcc.A[~active], None]])]
+            ),
+            Box(np.where(np.arange(len(rhs)) < equal.shape[0], rhs, -np.inf), rhs),
+            Box(
+                np.r_[np.maximum(lower, -_FARTHEST), 0.0],
+                np.r_[np.minimum(upper, _FARTHEST), np.inf],
+            ),
+            timer,
+        ).solve()
+        if not result.is_optimal:
+            return None
+        self.dual_norm = size * float(np.abs(result.row_duals[: mpcc.game.n]).sum())
+        return result.x[:-1]
+
+    def adapt(self, ratio: float, step: Array) -> bool:
+        reach = largest(step[: self._mpcc.game.parts[1].stop])
+        if ratio < 0.1:
+            self._radius = 0.1 * reach
+        elif ratio > 0.7:
+            self._radius = max(self._radius, 30 * reach)
+        return self._radius > 1e-9

@@ -1,0 +1,152 @@
+"""Softens penalties that dwarf the rest of a player's cost.
+
+A penalty is a term in one variable that is least where that variable rests: on a bound if the term
+is linear, and at zero if it is a square. A point at which a softened penalty is not paid is an
+equilibrium under the full one too, with a larger multiplier on that bound. Where it is paid, the
+game must be solved again with more of it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_bighype.game.functions import Functions
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.numerics.arrays import Array, entry_rows, from_entries, largest_by
+from pyomo_bighype.presolve.scaling import Scaled
+
+_GAP = 1e3  # a penalty is this many times the player's largest other term, or more
+_SOFT = 1e2  # and is softened to this many times that
+_AT_REST = 1e-9  # in a scaled game
+_FIRM = 1e-6  # of a linear penalty: a smaller multiplier on its bound is about to vanish
+
+
+class Softening(NamedTuple):
+    """The factor on each entry of v, in the followers' costs and in the leader's objective."""
+
+    followers: Array
+    leader: Array
+
+    def is_needed(self, game: Game) -> bool:
+        return bool(game.ranks.max(int((np.r_[self.followers, self.leader] < 1).any())))
+
+
+def find_penalties(scaled: Scaled) -> Softening:
+    game, F = scaled.game, scaled.game.pseudo_gradient
+    _, y, sigma, _ = game.parts
+    v = np.clip(0.5, *_bounds(game))
+    values, entries = F.linearize(v)
+    sizes, is_own = np.zeros(game.width), np.zeros(game.width, dtype=bool)
+    sizes[y] = np.abs(values) + np.bincount(F.rows, np.abs(entries), game.n)
+    # Another follower's cost may hold this variable only through an aggregate.
+    is_own[y] = np.bincount(F.rows, F.columns != game.m + F.rows, game.n) == 0
+    is_own[y] &= ~game.is_price_player[game.y_owner] & ~_through_aggregates(game)
+    owner = np.r_[np.zeros(game.m, int), game.y_owner, np.zeros(game.width - sigma.start, int)]
+    followers = _factors(sizes, is_own & _is_penalty(game, game.costs), owner, max(game.N, 1))
+    sizes = np.abs(game.objective.gradient(v, np.ones(1)))
+    leader = _factors(sizes, _is_penalty(game, game.objective), 0 * owner, 1)
+    return Softening(followers, leader)
+
+
+def _through_aggregates(game: Game) -> Array:
+    read = np.bincount(game.costs.pattern.indices, minlength=game.width)[game.parts[2]]
+    return abs(game.K).T @ read > 0
+
+
+def _bounds(game: Game) -> tuple[Array, Array]:
+    """Those of each entry of v."""
+    K, free = game.K, np.full(game.D.shape[0], np.inf)
+    ends = np.sort(K.data * [game.y_lower[K.indices], game.y_upper[K.indices]], axis=0)
+    lower, upper = (
+        game.ranks.sum(1.0 * np.bincount(entry_rows(K), end, K.shape[0])) for end in ends
+    )
+    return np.r_[game.x_lower, game.y_lower, lower, -free], np.r_[
+        game.x_upper, game.y_upper, upper, free
+    ]
+
+
+def _squares(functions: Functions) -> list[Array]:
+    """By batch, the variable of each term that is a positive multiple of its square, or -1."""
+    operands, found = functions.operands, []
+    column = np.r_[operands.indices, -1][operands.indptr[:-1]]
+    column = np.where((np.diff(operands.indptr) == 1) & (functions.offset == 0), column, -1)
+    for batch, block in functions.blocks():
+        template, first = batch.template, column[block[:, 0]]
+        is_square = template.degree == 2 and all(not c.children for c in template.children)
+        factors = np.r_[operands.data, 0][operands.indptr[block[:, [0, -1]]]].prod(axis=1)
+        is_same = (column[block] == first[:, None]).all(axis=1) & (batch.weights * factors > 0)
+        found.append(np.where(is_square & is_same, first, -1))
+    return found
+
+
+def _is_penalty(game: Game, functions: Functions) -> Array:
+    """Which entries of v stand in terms of their own alone, that are least at a bound or zero."""
+    (lower, upper), squares = _bounds(game), _squares(functions)
+    is_mixed, is_squared = np.zeros((2, game.width), dtype=bool)
+    for (_, block), columns in zip(functions.blocks(), squares):
+        is_mixed[functions.operands[block[columns < 0].ravel()].indices] = True
+        is_squared[columns[columns >= 0]] = True
+    slope = np.bincount(functions.linear.indices, functions.linear.data, game.width)
+    rest = np.where(slope > 0, lower, np.where(slope < 0, upper, np.clip(0.0, lower, upper)))
+    return ~is_mixed & np.where(is_squared, rest == 0, np.isfinite(rest) & (slope != 0))
+
+
+def _factors(sizes: Array, is_penalty: Array, owner: Array, count: int) -> Array:
+    """A player's ordinary terms are those that are no penalty, and all within `_GAP` of them."""
+    sizes = np.nan_to_num(sizes, posinf=0.0)
+    ordinary, least = largest_by(owner, sizes * ~is_penalty, count), np.full(count, np.inf)
+    np.minimum.at(least, owner[sizes > 0], sizes[sizes > 0])
+    ordinary, before = np.where(ordinary > 0, ordinary, least), None
+    while (is_large := sizes > _GAP * ordinary[owner]).sum() != before:
+        ordinary = np.maximum(ordinary, largest_by(owner, sizes * ~is_large, count))
+        before = is_large.sum()
+    return np.where(is_large, _SOFT * ordinary[owner] / sizes, 1.0)
+
+
+def soften(game: Game, softening: Softening) -> Game:
+    """A linear penalty keeps its value where it is not paid."""
+
+    def softened(functions: Functions, factors: Array) -> Functions:
+        linear, (lower, upper) = functions.linear.copy(), _bounds(game)
+        cut = linear.data * (1 - factors[linear.indices])
+        rest = np.where(cut > 0, lower[linear.indices], np.where(cut < 0, upper[linear.indices], 0))
+        linear.data *= factors[linear.indices]
+        batches = tuple(
+            replace(batch, weights=batch.weights * np.r_[factors, 1.0][columns])
+            for batch, columns in zip(functions.batches, _squares(functions))
+        )
+        constant = functions.constant + np.bincount(entry_rows(linear), cut * rest, len(functions))
+        return replace(functions, linear=linear, constant=constant, batches=batches)
+
+    costs, objective = map(softened, (game.costs, game.objective), softening)
+    return replace(game, costs=costs, objective=objective)
+
+
+def bound_multipliers(game: Game, softening: Softening) -> Array:
+    """What the full penalties add to the multipliers of the bounds on which they rest."""
+    linear, y = game.costs.linear, game.parts[1]
+    added = (np.bincount(linear.indices, linear.data, game.width) * (1 - softening.followers))[y]
+    bounds = np.flatnonzero(game.is_bound)
+    columns, factors = (part[game.A.indptr[bounds]] for part in (game.A.indices, game.A.data))
+    result = np.zeros(game.p + game.r)
+    result[bounds] = np.maximum(-added[columns] / factors, 0)
+    return result
+
+
+def paid(scaled: Scaled, softening: Softening, point: Point) -> Softening:
+    """Marks the softened penalties that a point of the unscaled game pays, or is about to."""
+    game, point = scaled.game, scaled.down(point)
+    v, (lower, upper), found = game.stack(*point), _bounds(game), []
+    for functions, factors in zip((game.costs, game.objective), softening):
+        slope = np.bincount(functions.linear.indices, functions.linear.data, game.width)
+        rest = np.where(slope > 0, lower, np.where(slope < 0, upper, 0.0))
+        is_paid = np.abs(v - rest) > _AT_REST
+        if functions is game.costs:
+            bounds = np.flatnonzero(game.is_bound)
+            held = from_entries(point.multipliers[bounds], 0 * bounds, bounds, (1, game.p)) @ abs(
+                game.A
+            )
+            is_paid[game.parts[1]] |= held.toarray()[0] < _FIRM * np.abs(slope[game.parts[1]])
+        found.append(is_paid & (factors < 1))
+    return Softening(*found)
