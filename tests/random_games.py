@@ -24,15 +24,26 @@ class Rows:
 
 @dataclass
 class Player:
-    """Minimises z' hessian z / 2 + linear' z over z[own]."""
+    """Minimises z' hessian z / 2 + linear' z + the sum of w (a' z)^p over z[own].
+
+    `powers` holds each (w, a, p). `prices` maps an equality row to the entry of z that is its
+    multiplier: the derivative of the least cost in the row's level.
+    """
 
     own: np.ndarray
     hessian: np.ndarray
     linear: np.ndarray
     rows: Rows
+    powers: list = field(default_factory=list)
+    prices: dict = field(default_factory=dict)
 
     def cost(self, z):
-        return z @ self.hessian @ z / 2 + self.linear @ z
+        powers = sum(w * (a @ z) ** p for w, a, p in self.powers)
+        return z @ self.hessian @ z / 2 + self.linear @ z + powers
+
+    def gradient(self, z):
+        powers = sum(w * p * (a @ z) ** (p - 1) * a for w, a, p in self.powers)
+        return self.hessian @ z + self.linear + powers
 
 
 @dataclass
@@ -54,6 +65,11 @@ class Wording:
     maximise: bool = False
     shuffle: bool = False
     redundant: bool = False
+    loose: float = 0.0  # a limit of this size on each variable that stays far below it
+    unpaid: float = 0.0  # the price at which a player may break a row, too high to be worth it
+    paid: float = 0.0  # the price of a shortfall that each follower cannot avoid
+    crowd: int = 0  # further followers, whom the leader can steer to a cost of zero
+    levers: int = 1  # the further decisions by which it steers them
     prefix: str = "v"
     seed: int = 0
 
@@ -125,68 +141,135 @@ def random_game(seed):
 
 
 def random_wording(game, seed):
-    """Units from 1e-6 to 1e6, other senses and another order."""
+    """Odd units, loose limits and large penalties, each in some of the games."""
     random, players = np.random.default_rng([seed, 1]), 1 + len(game.followers)
-    units = 10 ** random.uniform(-6, 6, len(game.lower) + players)
-    return Wording(units[players:], units[:players], 6.0, True, True, False, "w", seed)
+    wording = Wording(maximise=True, shuffle=True, redundant=random.random() < 0.1, seed=seed)
+    if random.random() < 0.3:
+        units = 10 ** random.uniform(-6, 6, len(game.lower) + players)
+        wording.variable_units, wording.cost_units = units[players:], units[:players]
+        wording.row_spread = 6.0
+    for name, odds, exponents in (("loose", 0.3, 12), ("unpaid", 0.25, 9), ("paid", 0.15, 7)):
+        if random.random() < odds:
+            setattr(wording, name, 10.0 ** random.integers(5, exponents + 1))
+    return wording
 
 
 def write(game, wording=None):
-    """The Pyomo model, and a function that reads z back from it."""
-    wording = wording or Wording()
-    random, size = np.random.default_rng(wording.seed), len(game.lower)
-    units = np.broadcast_to(wording.variable_units, size).tolist()
-    players = [game.leader, *game.followers]
-    cost_units = np.broadcast_to(wording.cost_units, len(players)).tolist()
+    """The Pyomo model, and a function that reads z back from it.
 
-    def order(items):
-        return (random.permutation(items) if wording.shuffle else np.asarray(items)).tolist()
+    `model.waste` is what the leader pays for the wording's additions. It is zero at every optimum.
+    """
+    writer = _Writer(game, wording or Wording())
+    return writer.model, lambda: np.array([pyo.value(writer.z[j]) for j in range(len(game.lower))])
 
-    model, blocks, z = pyo.ConcreteModel(), {}, {}
-    for i in order(range(len(players))):
-        blocks[i] = bh.Follower() if i else bh.Leader()
-        model.add_component(f"{wording.prefix}_player{i}", blocks[i])
-        for j in order(players[i].own):
-            z[j] = pyo.Var(bounds=(game.lower[j] * units[j], game.upper[j] * units[j]))
-            blocks[i].add_component(f"{wording.prefix}{j}", z[j])
 
-    def combination(factors):
-        return sum(float(factors[j]) / units[j] * z[j] for j in order(np.flatnonzero(factors)))
+class _Writer:
+    def __init__(self, game, wording):
+        self.game, self.wording, self.model = game, wording, pyo.ConcreteModel()
+        self.random, self.z = np.random.default_rng(wording.seed), {}
+        players, blocks = [game.leader, *game.followers], {}
+        units = np.broadcast_to(wording.variable_units, len(game.lower)).tolist()
+        for i in self.order(range(len(players))):
+            blocks[i] = bh.Follower() if i else bh.Leader()
+            self.model.add_component(f"{wording.prefix}_player{i}", blocks[i])
+            for j in self.order(players[i].own):
+                variable = pyo.Var(bounds=(game.lower[j] * units[j], game.upper[j] * units[j]))
+                blocks[i].add_component(f"{wording.prefix}{j}", variable)
+                self.z[j] = variable / units[j]
+        cost_units = np.broadcast_to(wording.cost_units, len(players)).tolist()
+        for i in (*range(1, len(players)), 0):  # the leader may use the followers' prices
+            sign = -1 if wording.maximise and self.random.random() < 0.7 else 1
+            extra = self.add_rows(blocks[i], players[i], sign * cost_units[i])
+            if i == 0:
+                self.model.waste = pyo.Expression(expr=extra + self.add_crowd(blocks[0]))
+                extra = self.model.waste
+            blocks[i].goal = pyo.Objective(
+                expr=sign * cost_units[i] * (self.cost(players[i]) + extra),
+                sense=pyo.minimize if sign > 0 else pyo.maximize,
+            )
 
-    for i, player in enumerate(players):
-        cost = combination(player.linear) + sum(
-            combination(player.hessian[j]) * z[j] / (2 * units[j]) for j in range(size)
-        )
-        sign = -1 if wording.maximise and random.random() < 0.7 else 1
-        sense = pyo.minimize if sign > 0 else pyo.maximize
-        blocks[i].goal = pyo.Objective(expr=sign * cost_units[i] * cost, sense=sense)
-        blocks[i].rows, rows = pyo.ConstraintList(), player.rows
+    def order(self, items):
+        shuffled = self.random.permutation if self.wording.shuffle else np.asarray
+        return shuffled(items).tolist()
+
+    def combination(self, factors):
+        return sum(float(factors[j]) * self.z[j] for j in self.order(np.flatnonzero(factors)))
+
+    def cost(self, player):
+        used = np.flatnonzero(player.hessian.any(axis=1))
+        cost = sum(self.combination(player.hessian[j]) * self.z[j] / 2 for j in used)
+        cost += sum(float(w) * self.combination(a) ** p for w, a, p in player.powers)
+        return cost + self.combination(player.linear)
+
+    def add_rows(self, block, player, cost_unit):
+        """Write the player's rows and prices. Returns the penalties, which join its cost."""
+        game, wording, rows = self.game, self.wording, player.rows
+        block.rows, block.excess = pyo.ConstraintList(), pyo.VarList(bounds=(0, None))
+        bounded = [j for j in player.own.tolist() if np.isfinite(game.upper[j])]
         if wording.redundant:
-            own = np.eye(size)[player.own]
-            loose = Rows(own, game.upper[player.own] + 1, np.zeros(len(own), dtype=bool))
-            rows = _stack(rows, rows, loose)
-        for k in order(np.flatnonzero(rows.matrix.any(axis=1))):
-            factor = 10 ** random.uniform(-wording.row_spread, wording.row_spread)
-            body, level = combination(factor * rows.matrix[k]), float(factor * rows.level[k])
-            blocks[i].rows.add(body == level if rows.equal[k] else body <= level)
-    return model, lambda: np.array([z[j].value / units[j] for j in range(size)])
+            above = np.eye(len(game.lower))[bounded], game.upper[bounded] + 1
+            rows = _stack(rows, rows, Rows(*above, np.zeros(len(bounded), dtype=bool)))
+        # Only on a bounded game are the multipliers sure to stay below a penalty.
+        is_exact = player is not game.leader and np.isfinite([game.lower, game.upper]).all()
+        penalties, helps = 0, 0
+        if wording.paid and player is not game.leader:
+            block.made, block.short = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, None))
+            block.need = pyo.Constraint(expr=block.made + block.short == 3)
+            # Making less would only tighten the rows, so it makes 1 and is 2 short.
+            penalties, helps = block.made + wording.paid * block.short, 1 - block.made
+        for k in self.order(np.flatnonzero(rows.matrix.any(axis=1))):
+            factor = 10 ** self.random.uniform(-wording.row_spread, wording.row_spread)
+            body, level = self.combination(rows.matrix[k]), float(factor * rows.level[k])
+            if not rows.equal[k]:
+                is_own = not np.delete(rows.matrix[k], player.own).any()
+                excess = block.excess.add() if wording.unpaid and is_exact and is_own else 0
+                block.rows.add(factor * (body + helps - excess) <= level)
+            elif k in player.prices:
+                row = block.rows.add(factor * body == level)
+                self.z[player.prices[k]] = bh.dual_of(row) * factor / cost_unit
+            elif not player.prices or k < len(player.rows.level):  # twins would share a price
+                block.rows.add(factor * body == level)
+        for j in bounded[:1] if wording.unpaid else ():
+            block.rows.add(self.z[j] - block.excess.add() <= game.upper[j] + 1)
+        if wording.loose:
+            for j in player.own.tolist() if "confined" in game.features else bounded:
+                block.rows.add(self.z[j] <= wording.loose)
+            if len(bounded) > 1:
+                block.rows.add(sum(self.z[j] for j in bounded) <= wording.loose)
+        return penalties + wording.unpaid * sum(block.excess.values())
+
+    def add_crowd(self, leader):
+        """Followers who each track a lever and the first decision. Returns the leader's cost."""
+        count, first = self.wording.crowd, self.z[0]
+        if not count:
+            return 0
+        leader.lever = pyo.Var(range(self.wording.levers), bounds=(0, 4))
+        self.model.crowd = bh.Follower(range(count))
+        for k, b in self.model.crowd.items():
+            b.v = pyo.Var()
+            b.goal = pyo.Objective(expr=(b.v - leader.lever[k % len(leader.lever)] - first) ** 2)
+        return sum((b.v - first - 1) ** 2 for b in self.model.crowd.values()) / count
 
 
 def flaw(game, z, tolerance=1e-5):
     """Why z is no feasible equilibrium, or None.
 
     A convex follower gains at most what its linearised cost gains, which is a linear program.
+    Prices are right if it gains nothing either where it may break their rows at those prices.
     """
-    if not np.isfinite(z).all() or (z < game.lower - 1e-7).any() or (z > game.upper + 1e-7).any():
+    size = 1 + abs(z).max() / 100  # rounding grows with a point that is far out
+    outside = np.maximum(game.lower - z, z - game.upper).max()
+    if not np.isfinite(z).all() or outside > tolerance * size / 10:
         return "a bound is violated"
-    if max(player.rows.excess(z) for player in (game.leader, *game.followers)) > tolerance:
+    if max(player.rows.excess(z) for player in (game.leader, *game.followers)) > tolerance * size:
         return "a constraint is violated"
     for i, follower in enumerate(game.followers):
-        own, rows = follower.own, follower.rows
-        room, equal = np.maximum(rows.level - rows.matrix @ z, 0), rows.equal
-        steps = np.c_[np.minimum(game.lower - z, 0), np.maximum(game.upper - z, 0)][own]
-        slope, matrix = (follower.hessian @ z + follower.linear)[own], rows.matrix[:, own]
-        best = linprog(slope, matrix[~equal], room[~equal], matrix[equal], 0 * room[equal], steps)
-        if best.fun < -tolerance:
+        own, rows, priced = follower.own, follower.rows, list(follower.prices)
+        room, matrix = np.maximum(rows.level - rows.matrix @ z, 0), rows.matrix[:, own]
+        steps = np.c_[np.clip(game.lower - z, -10, 0), np.clip(game.upper - z, 0, 10)][own]
+        slope = follower.gradient(z)[own] - z[list(follower.prices.values())] @ matrix[priced]
+        equal, below = rows.equal & ~np.isin(np.arange(len(room)), priced), ~rows.equal
+        best = linprog(slope, matrix[below], room[below], matrix[equal], 0 * room[equal], steps)
+        if best.fun < -tolerance * size:
             return f"follower {i} could gain {-best.fun:.1e}"
     return None

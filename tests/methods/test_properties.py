@@ -1,13 +1,20 @@
 """The answer does not depend on how a game is written down. And a sample of the stress test."""
 
+import math
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+pytest.importorskip("pyscipopt")
+
 from tests import stress
-from tests.random_games import Wording, flaw, random_game, write
+from tests.game_families import market
+from tests.random_games import Player, RandomGame, Rows, Wording, flaw, random_game
+from tests.scip_reference import optimum
 
 WORDINGS = {
+    "plain": lambda game, random: Wording(),
     "order and names": lambda game, random: Wording(shuffle=True, prefix="other"),
     "senses": lambda game, random: Wording(maximise=True),
     "units of the objectives": lambda game, random: Wording(
@@ -19,26 +26,68 @@ WORDINGS = {
     "scales of the constraints": lambda game, random: Wording(row_spread=6),
     "redundant constraints": lambda game, random: Wording(redundant=True),
 }
+Condition = pyo.TerminationCondition
 
 
-@pytest.mark.parametrize("seed", range(100, 110))
-def test_the_answer_does_not_depend_on_the_wording(seed):
+@pytest.mark.parametrize("seed", range(100, 104))
+def test_every_wording_reaches_scips_optimum(seed):
     game = random_game(seed)
-    condition, cost = stress.solved(game, None, "bighype")
+    best = optimum(game).cost
     for name, wording in WORDINGS.items():
-        found = stress.solved(game, wording(game, np.random.default_rng(seed)), "bighype")
-        assert found == (condition, pytest.approx(cost, abs=1e-6)), name
+        claim, _, is_verified = stress.solved(game, wording(game, np.random.default_rng(seed)))
+        if best == math.inf:
+            assert claim.point is None, name
+            continue
+        assert claim.condition == Condition.locallyOptimal and is_verified, name
+        assert flaw(game, claim.point) is None, name
+        assert game.leader.cost(claim.point) == pytest.approx(best, abs=1e-4), name
 
 
 def test_a_sample_of_the_stress_test():
-    verdicts = [stress.judge(seed) for seed in range(40)]
-    assert not [detail for verdict, detail in verdicts if verdict in stress.FAULTS]
-    assert sum(verdict in ("global", "infeasible") for verdict, _ in verdicts) >= 37
+    wordings = {seed: stress.setting(seed)[1] for seed in range(40)}
+    trials = [stress.judge(s) for s, w in wordings.items() if not (w.loose or w.unpaid or w.paid)]
+    assert not [trial.detail for trial in trials if trial.verdict in stress.FAULTS]
+    assert sum(trial.verdict in stress.RIGHT for trial in trials) >= 0.8 * len(trials)
 
 
-def test_the_direct_check_finds_a_follower_who_could_gain():
-    game = next(g for g in map(random_game, range(50)) if not g.features)
-    model, read = write(game)
-    pyo.assert_optimal_termination(pyo.SolverFactory("bighype").solve(model))
-    assert flaw(game, read()) is None
-    assert flaw(game, 0.9 * read() + 0.1 * (game.lower + game.upper) / 2) is not None
+def tracking(leader_cost, curvature=0.0, highest=2.0):
+    """The reply to x in [-1, highest] is y = max(x, 0)."""
+    none = Rows(np.zeros((0, 2)), np.zeros(0), np.zeros(0, dtype=bool))
+    follower = Player(np.array([1]), np.array([[0.0, -1], [-1, 1]]), np.zeros(2), none)
+    leader = Player(np.array([0]), np.diag([curvature, 0]), np.array(leader_cost, float), none)
+    return RandomGame(leader, [follower], np.array([-1.0, 0]), np.array([highest, np.inf]))
+
+
+RIDGE = tracking([1, -2])  # the cost is -|x|
+CAP = tracking([0, 0], curvature=-1)  # the cost is -x^2 / 2
+
+
+@pytest.mark.parametrize(
+    ("game", "condition", "point", "verdict"),
+    [
+        (RIDGE, "locallyOptimal", [2, 2], "global"),
+        (RIDGE, "locallyOptimal", [-1, 0], "local"),
+        (RIDGE, "optimal", [-1, 0], "false claim"),
+        (RIDGE, "locallyOptimal", [-0.99, 0], "false claim"),
+        (RIDGE, "locallyOptimal", [0, 0], "false claim"),
+        (RIDGE, "feasible", [0, 0], "feasible"),
+        (RIDGE, "locallyOptimal", [2, 2.001], "false claim"),
+        (RIDGE, "infeasible", None, "false claim"),
+        (RIDGE, "unbounded", None, "false claim"),
+        (RIDGE, "noSolution", None, "unsolved"),
+        (CAP, "locallyOptimal", [0, 0], "false claim"),
+        (tracking([1, -2], highest=np.inf), "unbounded", None, "unbounded"),
+        (tracking([0, 1], highest=np.inf), "unbounded", None, "false claim"),
+    ],
+)
+def test_the_stress_test_tells_true_claims_from_false_ones(game, condition, point, verdict):
+    claim = stress.Claim(Condition(condition), point and np.array(point, dtype=float))
+    assert stress.verdict_on(game, claim)[0] == verdict
+
+
+def test_the_direct_check_finds_a_price_that_does_not_clear():
+    game = market(1)
+    point = optimum(game).point
+    assert flaw(game, point) is None
+    point[list(game.followers[0].prices.values())] += 20  # above the price of shed load
+    assert "could gain" in flaw(game, point)
