@@ -1,10 +1,12 @@
-"""Speed and memory against the number of followers.
+"""Speed and memory against the size of a game.
 
     python -m baselines.bench [buildings:1000 cournot:10000 ...]
 
 Each case runs in a process of its own, after a small solve has loaded the compiled kernel. `solve`
 is the whole call, verification included. `peak` is the process's largest resident size, with the
-Pyomo model. The exit code is 1 if a case is unsolved, or 10,000 buildings scale worse than stated.
+Pyomo model. The rival is "bighype.mip" where the followers are linear programs, and elsewhere
+Scholtes's relaxation in Ipopt. The exit code is 1 if a case is unsolved, or 10,000
+buildings scale worse than stated.
 """
 
 import argparse
@@ -26,12 +28,14 @@ from pyomo_bighype.tables import Table
 CASES = (
     *(f"buildings:{count}" for count in (9, 100, 1000, 10_000)),
     *("cournot:1000", "cournot:10000", "unlike:100", "unlike:1000"),
+    *("market:24", "pricing:30"),
 )
 PHASES = (
     "extraction", "set-up", "derivatives", "linear algebra", "leader step", "finish",
     "verification", "loading",
 )  # fmt: skip
 MOST_GROWTH, MOST_MEGABYTES = 13, 8000  # from 1000 buildings to 10,000
+_LINEAR = ("market", "pricing")
 _RIVAL_VARIABLES = 10_000  # beyond this Ipopt does not get through its first relaxation
 
 
@@ -60,15 +64,28 @@ def measure(case: str, rival_seconds: float) -> dict[str, Any]:
         repeats = [yardstick.equilibrium(data, *tariff) for _ in range(3 if count < 500 else 1)]
         figures["objective"] = repeats[0][0]
         figures["ratio"] = seconds / min(took for _, took in repeats)
-    if rival_seconds and results.problem.number_of_variables <= _RIVAL_VARIABLES:
+    if rival_seconds and family in _LINEAR:
+        figures["rival"] = _by_mip(build(count), rival_seconds)
+    elif rival_seconds and results.problem.number_of_variables <= _RIVAL_VARIABLES:
         rival = scholtes.solve(build(count), rival_seconds)
         found = f"{rival.objective:.8g} in {rival.seconds:.1f} s"
-        figures["rival"] = found if rival.converged else f"unfinished at {rival.seconds:.0f} s"
+        ended = found if rival.converged else f"unfinished at {rival.seconds:.0f} s"
+        figures["rival"] = f"Scholtes: {ended}"
     return figures
 
 
+def _by_mip(model: Any, time_limit: float) -> str:
+    """What the MIP earns and proves by itself, without a first incumbent from descent."""
+    started = time.perf_counter()
+    results = pyo.SolverFactory("bighype.mip").solve(model, time_limit=time_limit, descent=False)
+    seconds, ends = time.perf_counter() - started, results.problem
+    found = f"{ends.lower_bound:.8g}" if np.isfinite(ends.lower_bound) else "no point"
+    bound = f"bound {ends.upper_bound:.8g}" if np.isfinite(ends.upper_bound) else "no bound"
+    return f"MIP: {found} in {seconds:.1f} s, {bound}"
+
+
 def report(rows: dict[str, dict[str, Any]]) -> str:
-    header = ["case", "objective", "solve s", "ratio", "peak MB", "outer", "Newton", "Scholtes"]
+    header = ["case", "objective", "solve s", "ratio", "peak MB", "outer", "Newton", "rival"]
     overall = [
         [
             case,
@@ -98,7 +115,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=CASES, help=f"from {', '.join(FAMILIES)}")
     parser.add_argument(
-        "--rival-seconds", type=float, default=60, help="Scholtes's limit; 0 skips it"
+        "--rival-seconds", type=float, default=60, help="the rival's limit; 0 skips it"
     )
     args = parser.parse_args(argv)
     rows = {}

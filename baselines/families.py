@@ -1,13 +1,18 @@
-"""The games of the benchmark, each for any number of followers."""
+"""The games of the benchmark, each for any size."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import Delaunay
 
 import pyomo_bighype as bh
-from models import cournot, demand_response
+from models import bidding, cournot, demand_response
+from models.files.matpower import Grid, Line, Unit
 
 HOURS = 24
 
@@ -48,8 +53,80 @@ def unlike_plants(count: int) -> Any:
     return m
 
 
+def _neighbours(places: np.ndarray) -> list[tuple[int, int]]:
+    """The pairs of a planar network that joins these points, the shortest first."""
+    triangles = np.sort(Delaunay(places).simplices).tolist()
+    pairs = {pair for a, b, c in triangles for pair in ((a, b), (a, c), (b, c))}
+    return sorted(pairs, key=lambda pair: np.linalg.norm(places[pair[0]] - places[pair[1]]))
+
+
+def _spanning(pairs: list[tuple[int, int]], count: int) -> set[tuple[int, int]]:
+    """The tree that joins all points by the earliest pairs."""
+    ranks = coo_array(
+        (np.arange(len(pairs)) + 1, np.array(pairs).T.astype(np.int32)), (count, count)
+    )
+    return set(zip(*(ends.tolist() for ends in minimum_spanning_tree(ranks).nonzero())))
+
+
+def market(buses: int, seed: int = 0) -> Any:
+    """A producer prices three generators and runs a battery for 24 hours, on a random grid."""
+    random = np.random.default_rng(seed)
+    places = random.random((buses, 2))
+    pairs = _neighbours(places)
+    tree = _spanning(pairs, buses)
+    lines = []
+    for a, b in (pair for pair in pairs if pair in tree or random.random() < 0.35):
+        reactance, limit = 0.02 + 0.3 * float(np.linalg.norm(places[a] - places[b])), 200.0
+        lines.append(Line(a, b, reactance, -limit, limit))
+    load = dict(enumerate(random.uniform(20, 120, buses).round().tolist()))
+    sizes = random.uniform(0.4, 1.6, buses)
+    sizes = (1.5 * sum(load.values()) * sizes / sizes.sum()).round().tolist()
+    costs = np.sort(random.uniform(8, 90, buses)).round(1).tolist()
+    sites = random.integers(buses, size=buses).tolist()
+    units = [Unit(k + 1, sites[k], 0, sizes[k], costs[k]) for k in range(buses)]
+    own = [1 + buses // 6, 1 + buses // 3, 1 + buses // 2]
+    battery = bidding.Battery(max(load, key=load.__getitem__), 50, 200)
+    return bidding.build(Grid(load, units, lines), own, [battery], load=bidding.daily_load(HOURS))
+
+
+def pricing(trips: int, seed: int = 0) -> Any:
+    """Tolls on a fifth of the arcs among 60 towns, against trips that each take a cheapest route.
+
+    The arcs of one spanning tree stay free, so that the revenue is bounded.
+    """
+    random, towns = np.random.default_rng(seed), 60
+    pairs = _neighbours(random.random((towns, 2)))
+    free = _spanning([pairs[k] for k in random.permutation(len(pairs))], towns)
+    arcs, tolled = {}, []
+    for a, b in pairs:
+        has_toll = (a, b) not in free and random.random() < 0.3
+        arcs[a, b] = arcs[b, a] = round(random.uniform(5, 35) / (2 if has_toll else 1), 1)
+        tolled += [(a, b), (b, a)] * has_toll
+    m = pyo.ConcreteModel("network pricing")
+    m.toll = pyo.Var(tolled, bounds=(0, None))
+    m.trip = bh.Follower(range(trips))
+    revenue = []
+    for trip in m.trip.values():
+        origin, destination = random.choice(towns, 2, replace=False).tolist()
+        trip.use = pyo.Var(list(arcs), bounds=(0, None))
+        leaving = defaultdict(list)
+        for (a, b), use in trip.use.items():
+            leaving[a].append(use)
+            leaving[b].append(-use)
+        trip.conserve = pyo.ConstraintList()
+        for town, uses in leaving.items():
+            trip.conserve.add(sum(uses) == int(town == origin) - int(town == destination))
+        paid = sum(m.toll[arc] * trip.use[arc] for arc in tolled)
+        trip.cost = pyo.Objective(expr=paid + sum(arcs[arc] * trip.use[arc] for arc in arcs))
+        revenue.append(int(random.integers(1, 100)) * paid)
+    m.revenue = pyo.Objective(expr=sum(revenue), sense=pyo.maximize)
+    return m
+
+
 FAMILIES: dict[str, Callable[[int], Any]] = {
     "buildings": buildings,
     "cournot": cournot.build,
     "unlike": unlike_plants,
+    "market": market,
+    "pricing": pricing,
 }

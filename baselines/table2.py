@@ -42,7 +42,9 @@ def measure(buildings: int, hours: int, time_limit: float, seed: int) -> tuple[l
     table = bh.compare(
         game,
         {
-            "mip": solver("mip", "bighype.mip", form="bigm", mip_gap=MIP_GAP, warmstart=True),
+            "mip": solver(
+                "mip", "bighype.mip", form="bigm", mip_gap=MIP_GAP, warmstart=True, descent=False
+            ),
             "ppg": solver("ppg", "bighype", method="ppg", threads=1),
             "newton": solver("newton", "bighype", threads=1),
             "scholtes": lambda model: scholtes.solve(model, time_limit),

@@ -319,7 +319,7 @@ def main(argv: Sequence[str] = ()) -> None:
 
     solver = pyo.SolverFactory("bighype.mip" if args.mip or args.whole else "bighype")
     results = solver.solve(m, tee=args.tee, time_limit=args.time_limit)
-    if not results.extra_info.local_optima:  # a time limit still leaves the best verified point
+    if not math.isfinite(results.problem.lower_bound):  # a time limit may still leave a point
         sys.exit(results.solver.message)
     day = market_report.outcome(m, grid, load)
     print(market_report.table(day))
