@@ -32,7 +32,7 @@ _NEAR = 1e-6  # a slack and a multiplier that are both smaller make a biactive p
 _ZERO = 1e-7  # in the LPEC's variables, which are steps over `_NEAR`
 _STEEPEST = 1e8  # stands for an infinite derivative, as that of a root at zero
 _OFFSET, _FLAT = 0.03, 1e-3  # a curvature that is this share of the one so far off has vanished
-_NODES = 400  # of the search over biactive pairs
+_WORK, _NODES = 300_000, (20, 2000)  # nodes times unknowns in a search; its least and most nodes
 _TIE = 1e-5  # of the objective's terms: a smaller loss from another reply is not worth a note
 
 
@@ -165,7 +165,7 @@ class _Lpec:
         """Depth first: the largest gain, a descent beyond `wanted`, and whether it finished."""
         stack = [(self._is_active & ~pairs, ~self._is_active & ~pairs)]
         most, is_complete = 0.0, True
-        for node in range(_NODES):
+        for node in range(np.clip(_WORK // len(self._gradient), *_NODES)):
             if not stack:
                 break
             active, inactive = stack.pop()

@@ -129,7 +129,8 @@ def test_an_infeasible_follower_is_reported_with_the_rows_that_conflict():
     message = results.solver.message
     assert results.solver.termination_condition == Condition.infeasible
     assert "'f.rows[1]'" in message and "'f.rows[3]'" in message
-    assert "rows[2]" not in message and "bound" not in message
+    assert "bounds of x" in message  # x = -1 would leave the follower a reply
+    assert "rows[2]" not in message and "of f.y" not in message
 
 
 @pytest.mark.parametrize("leader_runs", [True, False])
