@@ -95,6 +95,7 @@ class MipSolver(Solver):
             None if outcome.point is None else problem.sense * outcome.value,
             problem.sense * outcome.bound if math.isfinite(outcome.bound) else None,
             info | outcome.info,
+            outcome.duals,
         )
 
 

@@ -29,7 +29,7 @@ class Best:
     def __init__(self, kkt: Kkt, timer: Timer) -> None:
         self.kkt, self._timer, self.cleaner = kkt, timer, Cleaner(kkt.game, timer)
         self.point: Point | None = None
-        self.value, self.is_walked = math.inf, False
+        self.value, self._is_walked = math.inf, False
 
     @property
     def objective_unit(self) -> float:
@@ -55,7 +55,7 @@ class Best:
 
     @cached_property
     def _steps(self) -> Array:
-        """One for each entry of v, or less for a variable that has a limit far below its scale."""
+        """For each entry of v its scale, or a limit of it that is far smaller, or one integer."""
         game, program = self.kkt.game, self.kkt.program
         matrix, sides = linear_rows(program.rows, len(program.labels))
         of_rows, steps = (
@@ -63,7 +63,8 @@ class Best:
             for ends in (np.abs(sides), np.abs([program.lower, program.upper]))
         )
         np.minimum.at(steps, matrix.indices, of_rows[entry_rows(matrix)])
-        x, y = np.split(np.where(steps < 1 / LARGE, steps, 1.0)[: game.m + game.n], [game.m])
+        is_fine = (steps < 1 / LARGE) & ~np.array(program.is_integer, dtype=bool)
+        x, y, _ = self.kkt.point(np.where(is_fine, steps, 1.0))
         v = np.r_[x, y, np.minimum(abs(game.K) @ y, 1.0), np.ones(game.D.shape[0])]
         return v * np.linspace(0.7, 1.3, len(v))  # unequal, so that no difference stays as it is
 
@@ -74,7 +75,7 @@ class Best:
         value = self.cleaner.objective(point)
         if value > self.value + _ROUNDING * self.objective_unit:
             return False
-        self.point, self.value, self.is_walked = point, value, False
+        self.point, self.value, self._is_walked = point, value, False
         return True
 
     def adopt(self, point: Point) -> None:
@@ -108,11 +109,11 @@ class Best:
 
     def walk(self) -> None:
         """Go on over neighbouring active sets while they gain."""
-        if self.point is not None and not self.is_walked:
+        if self.point is not None and not self._is_walked:
             walked = self.cleaner.walked(self.point)
             if walked is not None and self._is_as_good(walked):  # a walk never climbs
                 self.value = math.inf
-            self.is_walked = self.offer(walked)
+            self._is_walked = self.offer(walked)
             self._follow_ray(self.point)
 
     def _is_as_good(self, exact: Point) -> bool:

@@ -1,5 +1,6 @@
 """Turns a solver's approximate point into an exact one that passes verification."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,6 @@ from pyomo_bighype.game.mpcc import Branch, Mpcc
 from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.methods.active_set.search import ActiveSetSearch
 from pyomo_bighype.methods.active_set.steps import minimise
-from pyomo_bighype.methods.mip.start import with_integers_fixed
 from pyomo_bighype.numerics.arrays import Array, Box, largest
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -112,3 +112,11 @@ class Cleaner:
             found = first_violation(self.game, point)
         self.rejection = found or self.rejection
         return None if found else point
+
+
+def with_integers_fixed(game: Game, x: Array) -> Game:
+    """The continuous game that remains."""
+    if not (whole := game.x_integer).any():
+        return game
+    lower, upper = np.where(whole, x, game.x_lower), np.where(whole, x, game.x_upper)
+    return replace(game, x_lower=lower, x_upper=upper, x_integer=np.zeros(game.m, bool))

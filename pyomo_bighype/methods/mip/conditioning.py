@@ -45,19 +45,19 @@ def conditioned(program: Program, objective_unit: float) -> Conditioned:
         weaker, obstacle = weakened(row, lower, upper, _FAR)
         obstacles += [obstacle] if obstacle else []
         if weaker.lower > -math.inf or weaker.upper < math.inf:
-            result.rows.append(weaker)
+            result.rows.append(_normalised(weaker, 1 / LARGE))
     pairs = []
     for k in program.open_pairs:
         row = Row(program.slacks[k], 0.0, 0.0, Label("follower", k))
         weaker, obstacle = weakened(row, lower, upper, _FAR)
         obstacles += [obstacle] if obstacle else []
         if weaker.lower == weaker.upper:
-            result.slacks[k] = weaker.terms
+            result.slacks[k] = _normalised(weaker, 0.0).terms  # a smaller slack keeps its M
             pairs.append(k)
     result.lower = [-math.inf if end < -_FAR else min(end, _FAR) for end in lower]
     result.upper = [math.inf if end > _FAR else max(end, -_FAR) for end in upper]
     result.objective, found, is_bound = _capped(program, objective_unit)
-    return Conditioned(result, pairs, found + obstacles, is_bound)
+    return Conditioned(result, pairs, obstacles + found if is_bound else found, is_bound)
 
 
 def weakened(
@@ -83,6 +83,15 @@ def weakened(
             (math.inf if spreads[1] > far else high),
         )
     return Row(terms, low, high, row.label), obstacle
+
+
+def _normalised(row: Row, least: float) -> Row:
+    """The row over its largest coefficient, if that is below `least` or above `LARGE`."""
+    size = max((abs(a) for key, a in row.terms.items() if key), default=1.0)
+    if least <= size <= LARGE:
+        return row
+    terms = {key: a / size for key, a in row.terms.items()}
+    return Row(terms, row.lower / size, row.upper / size, row.label)
 
 
 def _without_fixed(terms: Terms, lower: Sequence[float], upper: Sequence[float]) -> Terms:

@@ -6,57 +6,53 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_bighype.certify.conflicts import conflict
 from pyomo_bighype.game.functions import Functions
+from pyomo_bighype.game.game import Game
 from pyomo_bighype.methods.mip.explanations import listed
 from pyomo_bighype.methods.mip.forms import add_sos1
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.program import Label, Program, Row
+from pyomo_bighype.methods.mip.program import Label, Program
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
-from pyomo_bighype.presolve.scaling import Scaled
+from pyomo_bighype.presolve.scaling import Scaled, rescale
 
 _NAMED = 8  # the most parts that a message lists
 
 
-def why_infeasible(scaled: Scaled, is_infeasible: Callable[[Program], bool], timer: Timer) -> str:
+def why_infeasible(game: Game, is_infeasible: Callable[[Program], bool], timer: Timer) -> str:
     """The parts named are irreducible, unless the timer runs out first."""
-    game, names = scaled.game, scaled.game.names
-    for j in np.flatnonzero(game.x_lower > game.x_upper)[:1].tolist():
-        return f"The lower bound of '{names.x(j)}' is above its upper bound."
-    leader = [Label("leader", k) for k in range(len(game.lower))]
-    leader += [Label("integer", j) for j in np.flatnonzero(game.x_integer).tolist()]
-    leader += [Label("objective", 0)] * bool(np.isinf(game.objective.degree[0]))
+    if found := conflict(game, timer):
+        return f"{found} Relax one of them."
+    names, scaled = game.names, rescale(game)
+    parts = [Label("leader", k) for k in range(len(game.lower))]
+    parts += [Label("integer", j) for j in np.flatnonzero(game.x_integer).tolist()]
+    parts += [Label("objective", 0)] * bool(np.isinf(game.objective.degree[0]))
+    parts = _irreducible(parts, lambda kept: is_infeasible(_equilibria(scaled, kept, timer)))
+    if not parts:
+        costs = listed([f"'{names.cost(i)}'" for i in range(game.N)], _NAMED)
+        return f"The followers have no equilibrium: check that {costs} cannot improve for ever."
+    if parts == [Label("objective", 0)]:
+        return f"'{names.objective()}' is undefined at every equilibrium. Correct it."
     titles = {
         "leader": lambda k: f"'{names.constraint(k)}'",
         "integer": lambda j: f"a whole value of '{names.x(j)}'",
-        "objective": lambda _: f"the domain of '{names.objective()}'",
-        "follower": lambda k: f"'{names.row(k)}'",
+        "objective": lambda _: f"a defined '{names.objective()}'",
     }
-    found = _irreducible(leader, lambda parts: is_infeasible(_equilibria(scaled, parts, timer)))
+    named = list(dict.fromkeys(titles[kind](number) for kind, number in parts))
     opening = "No equilibrium within the leader's bounds allows"
-    if not found:  # the followers have no equilibrium at all
-        rows = [Label("follower", k) for k in range(game.p + game.r)]
-        kkt = Kkt(game)
-        if not is_infeasible(_replies(kkt, rows)):
-            costs = listed([f"'{names.cost(i)}'" for i in range(game.N)], _NAMED)
-            return f"The followers have no equilibrium: check that {costs} cannot fall for ever."
-        found = _irreducible(rows, lambda parts: is_infeasible(_replies(kkt, parts)))
-        opening = "No reply within the leader's bounds meets"
-    parts = list(dict.fromkeys(titles[kind](number) for kind, number in found))
-    if found == [Label("objective", 0)]:
-        return f"'{names.objective()}' is undefined at every equilibrium. Correct it."
-    if len(parts) == 1:
-        return f"{opening} {parts[0]}. Relax it."
-    return f"{opening} all of {listed(parts, _NAMED)}. Relax one of these."
+    if len(named) == 1:
+        return f"{opening} {named[0]}. Relax it."
+    return f"{opening} all of {listed(named, _NAMED)}. Relax one of these."
 
 
-def _irreducible(parts: list[Label], conflict: Callable[[list[Label]], bool]) -> list[Label]:
+def _irreducible(parts: list[Label], is_conflict: Callable[[list[Label]], bool]) -> list[Label]:
     """A deletion filter, which tries large blocks of the parts before single ones."""
     size = len(parts)
     with suppress(OutOfTime):
         while size:
             start = 0
             while start < len(parts):
-                if conflict(rest := parts[:start] + parts[start + size :]):
+                if is_conflict(rest := parts[:start] + parts[start + size :]):
                     parts = rest
                 else:
                     start += size
@@ -81,16 +77,4 @@ def _equilibria(scaled: Scaled, parts: list[Label], timer: Timer) -> Program:
     program.objective = {}
     for k in program.open_pairs:
         add_sos1(program, k)
-    return program
-
-
-def _replies(kkt: Kkt, parts: list[Label]) -> Program:
-    """Only these rows of the followers, with their bounds counted as rows."""
-    game, program, kept = kkt.game, kkt.program.linear_part(), set(parts)
-    program.is_integer = [False] * len(program.labels)
-    for j in range(game.m, game.m + game.n):
-        program.lower[j], program.upper[j] = -np.inf, np.inf
-    rows = [Row(s, 0.0, np.inf, Label("follower", k)) for k, s in enumerate(program.slacks)]
-    rows += [row for row in program.rows if row.label.number >= game.p]
-    program.rows = [row for row in rows if row.label in kept]
     return program

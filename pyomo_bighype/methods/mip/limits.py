@@ -25,6 +25,7 @@ _WORK = 5e7
 _SHARE = 0.5  # of the time that is left, the most that the linear programs take
 _ROUNDS = 6
 _PROGRESS = 0.85  # a round is repeated if it leaves less than this share of the open pairs
+_FEW_PAIRS = 80
 _FRUITLESS = 60  # after this many linear programs in a row that gain nothing, a pass ends
 
 
@@ -52,10 +53,7 @@ def proven_limits(
     """
     game, cut = kkt.game, program.copy()
     if cutoff < math.inf:
-        for objective in [program.objective] + [kkt.program.objective] * (
-            program.objective != kkt.program.objective
-        ):
-            cut.rows.append(Row(objective, -math.inf, cutoff, Label("cutoff", 0)))
+        cut.rows.append(Row(program.objective, -math.inf, cutoff, Label("cutoff", 0)))
     tightening = _Tightening(kkt, cut, work, timer)
     try:
         tightening.run()
@@ -90,8 +88,16 @@ class _Tightening:
             self._by_linear_programs(cuts)
             _by_bases(kkt, box, self._timer.poll)
             box.probe(k for k, pair in enumerate(self._pairs) if self._is_wide(pair))
+            if self._is_easy():
+                break
             if len(self._open()) >= _PROGRESS * before[0] and self._unbounded() == before[1]:
                 break
+
+    def _is_easy(self) -> bool:
+        """Whether any solver now needs less time than another round would take."""
+        pairs = self._open()
+        is_small = len(pairs) <= _FEW_PAIRS and not any(map(self._is_wide, pairs))
+        return is_small and self._program.is_linear
 
     def _open(self) -> list[tuple[int, int]]:
         return [pair for pair in self._pairs if min(self.box.upper[j] for j in pair) > 0]

@@ -137,7 +137,7 @@ class Search:
         if run.status is not Status.OPTIMAL or self._formulation.caveat or self._refutes(run.bound):
             return False
         self._bounds.append(run.bound)
-        if largest(np.r_[best.point.x, best.point.y]) > 10 * LARGE:
+        if largest(best.kkt.columns(best.point)[: self._program.multipliers.start]) > 10 * LARGE:
             return False
         if self._closes(cleaned[1], run):  # the walk was only a check on the solver's own answer
             best.point, best.value = cleaned

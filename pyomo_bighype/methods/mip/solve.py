@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.followers.convexity import require_convex
-from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.mip.best import UNREAL, Best, Ray
 from pyomo_bighype.methods.mip.conflicts import why_infeasible
 from pyomo_bighype.methods.mip.constants import given_constants
+from pyomo_bighype.methods.mip.descent import NOTHING, certified, descend
 from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.mip.explanations import ray_sentence, require_linear
 from pyomo_bighype.methods.mip.formulation import formulate
@@ -21,23 +21,27 @@ from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import proven_limits
 from pyomo_bighype.methods.mip.portfolio import Portfolio
+from pyomo_bighype.methods.mip.scales import are_close, scaled_near
 from pyomo_bighype.methods.mip.search import SECOND_OPINION, Search, Verdict
-from pyomo_bighype.methods.mip.start import descend
+from pyomo_bighype.methods.mip.switches import with_tight_switches
 from pyomo_bighype.methods.solve import Outcome
 from pyomo_bighype.methods.termination import Termination
-from pyomo_bighype.numerics.arrays import inside
+from pyomo_bighype.numerics.arrays import Array, inside
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
-from pyomo_bighype.presolve.scaling import Scaled, rescale_near
+from pyomo_bighype.presolve.reductions import Presolved, presolve
+from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.process import reading
 
 _ROUNDS = 3  # the most; each after the first has scales from the point that the last one found
-_CHANGE = 30.0  # by this factor the objective's unit may change before a solve is repeated
+_SCALE_CHANGE, _UNIT_CHANGE = 1e3, 30.0  # beyond these, the tolerances suited another game
 _NEARLY_ZERO = 1e-3  # of the objective's unit; a gap is relative to no less
-_FINAL = (Termination.GLOBAL_OPTIMUM, Termination.FEASIBLE)
+_SAME = 1e-7  # of that unit; two points that differ by less are equally good
+_ENDED = (Termination.GLOBAL_OPTIMUM, Termination.FEASIBLE)
+_NO_OPTIMUM = (Termination.INFEASIBLE, Termination.UNBOUNDED)
 
 
 class MipOutcome(NamedTuple):
-    """`point` is verified. It, `value` and `bound` belong to the original, minimised game."""
+    """`point` is verified. All numbers belong to the original, minimised game."""
 
     termination: Termination
     message: str
@@ -45,6 +49,20 @@ class MipOutcome(NamedTuple):
     value: float
     bound: float
     info: dict[str, Any]
+    duals: tuple[Array, Array] | None  # of the leader's constraints and bounds
+
+
+class _Round(NamedTuple):
+    """The incumbent in one choice of scales."""
+
+    presolved: Presolved
+    scaled: Scaled
+    best: Best
+
+    @property
+    def unit(self) -> float:
+        """The objective's unit, in the model's own numbers."""
+        return self.scaled.objective_scale * self.best.objective_unit
 
 
 def solve_by_mip(
@@ -66,10 +84,11 @@ class _Solve:
         self, problem: Problem, engines: Sequence[type[Engine]], config: Any, timer: Timer
     ) -> None:
         self._problem, self._config, self._timer = problem, config, timer
+        self._game = with_tight_switches(problem.game)
         self._given = given_constants(problem, config.bigM)
         self._portfolio = Portfolio(engines, config, timer)
-        self._descent = Outcome(Termination.NOT_FOUND, "", [], [], {})
-        self._round: tuple[Scaled, Best] | None = None
+        self._descent = NOTHING
+        self._round: _Round | None = None
         self._notes = [*problem.notes, *self._given.notes]
         self._info: dict[str, Any] = {}
 
@@ -80,67 +99,76 @@ class _Solve:
             verdict = stopped_early(stop)
         except Ray as ray:
             assert self._round is not None
-            verdict = Verdict(Termination.UNBOUNDED, ray_sentence(self._round[1].kkt, *ray.args))
-        return self._outcome(verdict)
+            reason = ray_sentence(self._round.best.kkt, *ray.args)
+            return self._outcome(Verdict(Termination.UNBOUNDED, reason), NOTHING)
+        value, point = self._found()
+        if point is None:
+            return self._outcome(verdict, NOTHING)
+        if verdict.termination in (Termination.INFEASIBLE, Termination.NOT_FOUND):
+            verdict = Verdict(Termination.FEASIBLE, "The MIP did not confirm descent's point.")
+        found = NOTHING._replace(optima=[(value, point)])
+        if verdict.termination in _ENDED:
+            return self._outcome(*self._certified(verdict, found))
+        return self._outcome(verdict, found)
 
     def _rounds(self) -> Verdict:
-        game, timer = self._problem.game, self._timer
+        game, timer = self._game, self._timer
         if self._config.descent:
             self._descent = descend(game, current(self._problem.x), timer)
             if self._descent.termination is Termination.INTERRUPTED:
                 raise KeyboardInterrupt
-        point = self._found()[1]
-        if point is not None:
-            timer.say(f"bighype.mip: descent found {self._problem.sense * self._found()[0]:.10g}")
+            for value, _ in self._descent.optima[:1]:
+                timer.say(f"bighype.mip: descent found {self._problem.sense * value:.10g}")
         with timer("set-up"):
-            scaled = equilibrate(game, np.full(game.m, np.nan) if point is None else point.x, timer)
-            scaled = (point and rescale_near(scaled, *scaled.down(point)[:2])) or scaled
+            presolved = presolve(game, soften=False)
+            scaled = scaled_near(presolved, self._found()[1], timer)
         for number in range(_ROUNDS):
-            best = self._begin_round(scaled, is_first=not number)
-            unit = best.objective_unit
-            verdict = self._search(scaled, best)
+            before, round_ = self._found()[0], self._begin(presolved, scaled, is_first=not number)
+            unit, verdict = round_.unit, self._search(round_)
             if verdict.termination is Termination.INFEASIBLE:
-                return verdict._replace(reason=self._why_infeasible(scaled))
-            if best.point is None:
+                return verdict._replace(reason=self._why_infeasible())
+            value, point = self._found()
+            if point is None or value > before - _SAME * unit:
                 return verdict
-            closer = rescale_near(scaled, best.point.x, best.point.y)
-            change = best.objective_unit / unit
-            has_grown = change > _CHANGE and verdict.termination is Termination.FEASIBLE
-            if closer is None and change > 1 / _CHANGE and not has_grown:
+            has_shrunk = unit > _UNIT_CHANGE * round_.unit
+            if verdict.termination not in _ENDED:
+                return verdict._replace(bound=-math.inf) if has_shrunk else verdict
+            with timer("set-up"), timer.allowing(math.inf):  # a verdict is not lost to the clock
+                scaled = scaled_near(presolved, point, timer)
+            has_grown = round_.unit > _UNIT_CHANGE * unit
+            may_gain = has_grown and verdict.termination is Termination.FEASIBLE
+            if are_close(scaled, round_.scaled, _SCALE_CHANGE) and not (has_shrunk or may_gain):
                 return verdict
-            if verdict.termination not in _FINAL:
-                return verdict._replace(bound=-math.inf)
             timer.say("The answer is of another size than expected: solving again around it.")
-            scaled = closer or scaled
         return Verdict(
             Termination.FEASIBLE,
             f"The terms of '{game.names.objective()}' are too small beside the model's bounds for "
             "a proof within the solver's tolerances. Give tighter bounds.",
         )
 
-    def _begin_round(self, scaled: Scaled, is_first: bool) -> Best:
+    def _begin(self, presolved: Presolved, scaled: Scaled, is_first: bool) -> _Round:
         """An incumbent in these scales, from the points that are known."""
-        timer, game = self._timer, scaled.game
+        timer = self._timer
         with timer("reformulation"), reading:
-            best = Best(Kkt(game, scaled.x_scale, timer.poll), timer)
+            best = Best(Kkt(scaled.game, scaled.x_scale, timer.poll), timer)
         with timer("set-up"):
             if (known := self._found()[1]) is not None:
-                best.adopt(scaled.down(known))
+                best.adopt(scaled.down(presolved.reduce(known)))
             if is_first and self._config.warmstart:
                 self._warm_start(scaled, best)
-        self._round = scaled, best
-        return best
+        self._round = _Round(presolved, scaled, best)
+        return self._round
 
-    def _search(self, scaled: Scaled, best: Best) -> Verdict:
+    def _search(self, round_: _Round) -> Verdict:
+        presolved, scaled, best = round_
         kkt, timer, unit = best.kkt, self._timer, best.objective_unit
+        given = self._given._replace(M=self._given.M[presolved.rows[: kkt.game.p]])
         with timer("reformulation"), reading:
             program = linearised(kkt, timer)
             cutoff = best.value + UNREAL * max(unit, abs(best.value))
             with timer("bounds"):
                 limits = proven_limits(kkt, program, timer, cutoff)
-            formulation = formulate(
-                kkt, program, scaled, limits, unit, self._given, self._config.form
-            )
+            formulation = formulate(kkt, program, scaled, limits, unit, given, self._config.form)
         program = formulation.program
         if not self._portfolio.able(program):
             require_linear(kkt, program)
@@ -156,7 +184,7 @@ class _Solve:
         return verdict._replace(bound=scaled.objective_scale * verdict.bound)
 
     def _warm_start(self, scaled: Scaled, best: Best) -> None:
-        problem, game = self._problem, self._problem.game
+        problem, game = self._problem, scaled.original
         held = current(problem.x)
         middle = inside(game.x_lower, game.x_upper, np.zeros(game.m), 0.5 * scaled.x_scale)
         x = np.clip(np.where(np.isfinite(held), held, middle), game.x_lower, game.x_upper)
@@ -171,42 +199,48 @@ class _Solve:
 
     def _found(self) -> tuple[float, Point | None]:
         """The best verified point so far with its objective, in the original game."""
-        if self._round is not None and (point := self._round[1].point) is not None:
-            scaled, best = self._round
-            return scaled.objective_scale * best.value, scaled.up(point)
+        if self._round is not None and (point := self._round.best.point) is not None:
+            presolved, scaled, best = self._round
+            return scaled.objective_scale * best.value, presolved.restore(scaled.up(point))
         return self._descent.optima[0] if self._descent.optima else (math.inf, None)
 
-    def _why_infeasible(self, scaled: Scaled) -> str:
-        if self._descent.termination in (Termination.INFEASIBLE, Termination.UNBOUNDED):
+    def _why_infeasible(self) -> str:
+        if self._descent.termination in _NO_OPTIMUM:
             return self._descent.message
         timer = self._timer
         with suppress(OutOfTime), timer.allowing(min(SECOND_OPINION, max(timer.remaining, 0.5))):
-            return why_infeasible(scaled, self._portfolio.is_infeasible, timer)
+            return why_infeasible(self._game, self._portfolio.is_infeasible, timer)
         return "The time ran out before the constraints that conflict were found."
 
-    def _outcome(self, verdict: Verdict) -> MipOutcome:
-        termination, reason, bound = verdict
-        value, point = self._found()
-        if termination is Termination.UNBOUNDED:
-            value, point = math.inf, None
-        elif point is not None and termination in (Termination.INFEASIBLE, Termination.NOT_FOUND):
-            termination, reason = Termination.FEASIBLE, "The MIP did not confirm descent's point."
-        if termination is Termination.FEASIBLE:
-            is_local = self._round is not None and self._round[1].is_walked
-            termination = Termination.LOCAL_OPTIMUM if is_local else Termination.FAILED
-        gap, bound = None, min(bound, value)
-        if point is not None and math.isfinite(bound) and self._round is not None:
-            unit = self._round[0].objective_scale * self._round[1].objective_unit
-            gap = (value - bound) / max(abs(value), _NEARLY_ZERO * unit)
-        notes = self._notes + self._portfolio.notes
-        info = self._info | {"solver": self._portfolio.title, "gap": gap, "notes": notes}
-        message = " ".join([self._message(termination, reason, point is not None, gap), *notes])
-        return MipOutcome(termination, message, point, value, bound, info)
+    def _certified(self, verdict: Verdict, found: Outcome) -> tuple[Verdict, Outcome]:
+        """Test the leader's stationarity. Descent that the test finds may refute a proof."""
+        assert self._round is not None
+        (value, point), unit, tested = found.optima[0], self._round.unit, self._descent
+        is_known = tested.termination is Termination.LOCAL_OPTIMUM
+        if not (is_known and abs(tested.optima[0][0] - value) <= _SAME * unit):
+            tested = certified(self._game, point, self._timer)
+        is_proven = verdict.termination is Termination.GLOBAL_OPTIMUM
+        if not tested.optima or tested.optima[0][0] > value + _SAME * unit:
+            return verdict, found
+        if tested.optima[0][0] < verdict.bound - UNREAL * unit:
+            verdict = Verdict(Termination.FEASIBLE, "A verified point beat the solver's bound.")
+        elif is_proven:  # a gain within the tolerances of the proof is not worth another point
+            return verdict, tested if tested.optima[0][0] >= value - _SAME * unit else found
+        return verdict._replace(termination=tested.termination), tested
 
-    def _message(
-        self, termination: Termination, reason: str, has_point: bool, gap: float | None
-    ) -> str:
-        solver = self._portfolio.title
+    def _outcome(self, verdict: Verdict, found: Outcome) -> MipOutcome:
+        value, point = found.optima[0] if found.optima else (math.inf, None)
+        gap, bound = None, min(verdict.bound, value)
+        if point is not None and math.isfinite(bound) and self._round is not None:
+            gap = (value - bound) / max(abs(value), _NEARLY_ZERO * self._round.unit)
+        notes = self._notes + self._portfolio.notes + found.notes
+        info = self._info | {"solver": self._portfolio.title, "gap": gap, "notes": notes}
+        info["stationarity"] = found.info.get("stationarity")
+        message = " ".join([self._message(verdict, point is not None, gap), *notes])
+        return MipOutcome(verdict.termination, message, point, value, bound, info, found.duals)
+
+    def _message(self, verdict: Verdict, has_point: bool, gap: float | None) -> str:
+        (termination, reason, _), solver = verdict, self._portfolio.title
         if termination is Termination.GLOBAL_OPTIMUM:
             return (
                 f"{solver} proved this point optimal within a gap of {gap:.1e}, and the "
@@ -216,16 +250,16 @@ class _Solve:
             return reason
         if termination is Termination.INFEASIBLE:
             return f"{solver} proved the model infeasible. {reason}"
-        if self._descent.termination in (Termination.INFEASIBLE, Termination.UNBOUNDED):
-            reason += f" Descent ended thus: {self._descent.message}"
+        if self._descent.termination in _NO_OPTIMUM:
+            reason += f" Descent reported: {self._descent.message}"
         if termination is Termination.NOT_FOUND:
-            rejection = self._round and self._round[1].cleaner.rejection
+            rejection = self._round and self._round.best.cleaner.rejection
             last = f": at the last try {rejection}" if rejection else ""
             return f"No feasible point was found, though one may exist{last}. {reason}"
-        within = "" if gap is None else f" The gap to the proven bound is {gap:.2%}."
+        within = "" if gap is None else f" The gap to the proven bound is {100 * gap:.3g}%."
         if termination is Termination.LOCAL_OPTIMUM:
             return f"Found a local optimum, and verified the followers' reply.{within} {reason}"
-        if termination is Termination.FAILED:
+        if termination is Termination.FEASIBLE:
             return f"The point is verified, but not known to be a local optimum.{within} {reason}"
         kept = "The best point is verified" if has_point else "No point was verified yet"
         return f"{reason} {kept}.{within}"

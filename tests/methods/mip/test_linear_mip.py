@@ -164,7 +164,7 @@ def test_descent_is_kept_where_the_solver_has_no_time():
     value, bound = pyo.value(m.goal), results.problem.upper_bound
     assert pyo.value(descended.goal) - 1e-6 <= value <= bound < np.inf
     assert results.extra_info.gap == pytest.approx((bound - value) / value)
-    assert f"{results.extra_info.gap:.2%}" in results.solver.message
+    assert f"{100 * results.extra_info.gap:.3g}%" in results.solver.message
 
 
 def test_the_options_and_the_log_of_highs(tmp_path):

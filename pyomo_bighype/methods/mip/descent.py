@@ -1,4 +1,4 @@
-"""The MIP's first incumbent, from the search that `SolverFactory("bighype")` runs."""
+"""What the MIP takes from the search of `"bighype"`: a first point, and the test of its last."""
 
 import math
 from dataclasses import replace
@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.methods.mip.cleaning import Cleaner, with_integers_fixed
 from pyomo_bighype.methods.mip.engine import Request, Status, Unavailable
 from pyomo_bighype.methods.mip.highs import Highs
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.program import Label, Row
-from pyomo_bighype.methods.search import Settings
-from pyomo_bighype.methods.solve import Outcome, solve_game
+from pyomo_bighype.methods.search import Search, Settings
+from pyomo_bighype.methods.solve import Method, Outcome, search_by_strategy, solve_game
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
 
+NOTHING = Outcome(Termination.NOT_FOUND, "", [], [], {})
+_LEAST_SECONDS = 0.5  # for the test of a point that came just before the time limit
 _SHARE = 0.8  # of the time limit; the rest is for a bound, should descent not end by itself
 _NODES_OF_THE_ROUNDING = 500
 
@@ -28,38 +31,41 @@ def descend(game: Game, given: Array, timer: Timer) -> Outcome:
     """
     if not game.x_integer.any():
         return _outcome(game, given, _SHARE * timer.remaining, timer)
-    seconds = 0.3 * _SHARE * timer.remaining
+    seconds = _SHARE * timer.remaining / 3
     relaxed = _outcome(replace(game, x_integer=np.zeros(game.m, bool)), given, seconds, timer)
     if relaxed.termination in (Termination.INFEASIBLE, Termination.INTERRUPTED):
         return relaxed._replace(optima=[])
     target = relaxed.optima[0][1].x if relaxed.optima else np.nan_to_num(given)
     if (x := _rounded(game, target, seconds, timer)) is None:
-        return _nothing()
+        return NOTHING
     fixed = _outcome(with_integers_fixed(game, x), x, seconds, timer)
-    return _nothing() if fixed.termination is Termination.INFEASIBLE else fixed
+    return NOTHING if fixed.termination is Termination.INFEASIBLE else fixed
 
 
-def with_integers_fixed(game: Game, x: Array) -> Game:
-    """The continuous game that remains."""
-    if not (whole := game.x_integer).any():
-        return game
-    lower, upper = np.where(whole, x, game.x_lower), np.where(whole, x, game.x_upper)
-    return replace(game, x_lower=lower, x_upper=upper, x_integer=np.zeros(game.m, bool))
+def certified(game: Game, point: Point, timer: Timer) -> Outcome:
+    """Test the leader's stationarity with the integers fixed, and follow any descent from there."""
+
+    def offer(search: Search, _: Array) -> None:
+        scaled = search.incumbents.scaled
+        x, y = point.x / scaled.x_scale, point.y / scaled.y_scale
+        duals = game.D @ point.multipliers / scaled.dual_scale
+        search.incumbents.offer(Cleaner(search.game, timer).equilibrium(x, y, duals))
+
+    seconds = max(timer.remaining, _LEAST_SECONDS)
+    return _outcome(with_integers_fixed(game, point.x), point.x, seconds, timer, offer)
 
 
-def _outcome(game: Game, given: Array, seconds: float, timer: Timer) -> Outcome:
+def _outcome(
+    game: Game, given: Array, seconds: float, timer: Timer, method: Method = search_by_strategy
+) -> Outcome:
     """Where descent refuses the game, the MIP has its own say."""
     try:
         with timer.allowing(seconds):
-            return solve_game(game, given, Settings(), timer, lambda progress: None)
+            return solve_game(game, given, Settings(), timer, lambda progress: None, method)
     except (OutOfTime, BilevelError):
-        return _nothing()
+        return NOTHING
     finally:
         timer.reserve(0.0)
-
-
-def _nothing() -> Outcome:
-    return Outcome(Termination.NOT_FOUND, "", [], [], {})
 
 
 def _rounded(game: Game, target: Array, seconds: float, timer: Timer) -> Array | None:
