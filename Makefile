@@ -26,7 +26,7 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m baselines.bench
 
 stress: $(VENV)/.dev
-	$(BIN)/python -m tests.stress --games 2000
+	$(BIN)/python -m tests.stress
 
 figure3: $(VENV)/.dev
 	$(BIN)/python -m baselines.figure3

@@ -108,9 +108,7 @@ def _solve(
 ) -> Outcome:  # fmt: skip
     """Search, and again in a new scaling for as long as the answer shows the last to be far off."""
     with timer("set-up"), checkpoints(timer.poll):
-        scaled = presolved.scaled
-        if scaled.game.kind == "general":
-            scaled = equilibrate(presolved.game, given, timer)
+        scaled = equilibrate(presolved.game, given, timer, presolved.scaled)
         search = Search(Incumbents(scaled, timer, observe), settings)
     timer.say(f"Strategy: {search.strategy}")
     outcome = _run(search, method, given / scaled.x_scale)
@@ -175,9 +173,8 @@ def _run(search: Search, method: Method, given: Array) -> Outcome:
         except ProjectionFailed:
             incumbents.reject("no decision was found that meets the leader's own constraints")
         except Unbounded as ray:
-            return Outcome(
-                Termination.UNBOUNDED, _why_unbounded(search.game, *ray.args), [], [], {}
-            )
+            message = _why_unbounded(search.game, *ray.args)
+            return _outcome(search, Termination.UNBOUNDED, message)._replace(optima=[])
         return _conclude(search)
     except (OutOfTime, KeyboardInterrupt) as stop:
         is_late = isinstance(stop, OutOfTime)

@@ -87,6 +87,7 @@ class LinearProgram:
             timer.poll()
             highs.setOptionValue("time_limit", highs.getRunTime() + max(timer.remaining, 0.01))
             highs.run()
+            timer.counts["simplex iterations"] += highs.getInfoValue("simplex_iteration_count")[1]
             if status := _STATUSES.get(highs.getModelStatus().name):
                 break
             highs.clearSolver()

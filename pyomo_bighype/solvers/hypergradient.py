@@ -48,8 +48,14 @@ class Iteration(NamedTuple):
 class LocalOptimum:
     """A verified point that one of the starts ended at."""
 
-    def __init__(self, objective: float, problem: Problem, point: Point) -> None:
-        self.objective, self._problem, self._point = objective, problem, point
+    def __init__(
+        self,
+        objective: float,
+        problem: Problem,
+        point: Point,
+        duals: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.objective, self._problem, self._point, self._duals = objective, problem, point, duals
 
     @property
     def x(self) -> ComponentMap:
@@ -58,7 +64,7 @@ class LocalOptimum:
 
     def load(self) -> None:
         """Put the whole point into the model."""
-        Loader(self._problem, self._point).load_solution()
+        Loader(self._problem, self._point, leader_duals=self._duals).load_solution()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(objective={self.objective:.10g})"
@@ -121,7 +127,8 @@ class HypergradientSolver(Solver):
                 notes = problem.notes + notes
                 for value, point in outcome.optima:
                     point = problem.prepare(point)
-                    optima.append(LocalOptimum(problem.sense * value, problem, point))
+                    duals = None if optima else outcome.duals
+                    optima.append(LocalOptimum(problem.sense * value, problem, point, duals))
                 if config.method == "ppg" and optima:  # a limit may have ended those iterations
                     last = Milestone(*outcome.optima[0], len(history), timer.elapsed)
                     info["ppg"] = PaperResult(info["ppg"] or last, problem)
