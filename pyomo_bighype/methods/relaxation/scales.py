@@ -18,6 +18,7 @@ _UNUSED = 1e-6  # the weight with which a column that is not in use counts
 class Scales(NamedTuple):
     steps: Array  # for each decision, a change that the followers notice
     objective: float  # the size of the objective's terms
+    constraints: Array  # likewise, of those that `leader` penalises
     weight: float  # the w at which the leader's cost pulls on the followers as hard as their own
     heaviest: float  # the largest multiple of that which leaves the decisions their effect
     leader: LeaderCost
@@ -60,4 +61,4 @@ def measure(solver: BlockSolver, feasible_set: FeasibleSet, mix: Mix) -> Scales:
     own, opposed = (steps**2 @ (pushes.multiply(f) @ extent[m:] ** 2) for f in (pushes, -against))
     reversing = own / opposed if opposed > 0 else np.inf
     weight = min(weight, reversing)
-    return Scales(steps, size, weight, 0.5 * reversing / weight, leader)
+    return Scales(steps, size, terms, weight, 0.5 * reversing / weight, leader)

@@ -6,6 +6,7 @@ from pyomo_bighype.followers.blocks.costs import Plain
 from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.methods.relaxation.continuation import FINE, ROUGH, Continuation, Run
+from pyomo_bighype.methods.relaxation.finish import Finish
 from pyomo_bighype.methods.relaxation.objective import Replies
 from pyomo_bighype.methods.relaxation.scales import Scales, measure
 from pyomo_bighype.methods.search import Search
@@ -45,25 +46,26 @@ class LocalSearch:
     def __init__(self, search: Search, solver: BlockSolver, scales: Scales) -> None:
         self._search, self._solver, self._scales = search, solver, scales
         self._descents = Continuation(search, solver, scales)
+        self._finish = Finish(search, self._descents, scales)
 
     def run(self, origins: list[tuple[Mix, float]]) -> None:
         """`origins` are equilibria to descend from, each with its first weight."""
         descents, runs, highest = self._descents, [], -np.inf
         for start, (mix, weight) in enumerate(origins[: self._search.settings.starts]):
-            self._offer_early(mix)
+            self._finish.offer_early(mix)
             x, near = mix.u[: self._search.game.m], Replies(mix, mix)
-            if run := descents.begin(x, near, self._scales.leader, weight, _FIRST_RADIUS):
+            if run := descents.begin(x, near, self._scales.leader, weight, _FIRST_RADIUS, start):
                 highest = max(highest, run.last.objective)
                 runs.append(descents.follow(run, ROUGH, start))
         if runs:
             best = min(runs, key=lambda run: run.last.objective)
-            self._finish(*self._kicked(best, start, highest))
+            self._finish.conclude(*self._kicked(best, start, highest))
 
     def _kicked(self, best: Run, start: int, highest: float) -> tuple[Run, int]:
         """The best run after the kicks, and the number of the last start."""
         descents, starts = self._descents, self._search.settings.starts
         kicks, bound = Kicks(self._search, self._scales.steps), self._lower_bound(best)
-        self._offer_early(best.last.reply.exact)
+        self._finish.offer_early(best.last.reply.exact)
         failures = 0
         while start + 1 < (starts or _MOST_STARTS) and self._search.game.m:
             x, objective, near = best.last.x, best.last.objective, best.last.reply
@@ -72,24 +74,14 @@ class LocalSearch:
                 break
             start, failures = start + 1, failures + 1
             weight = _LIGHT[start % len(_LIGHT)]
-            if run := descents.begin(kicks(x), near, best.function.leader, weight, _KICK_RADIUS):
+            if run := descents.begin(
+                kicks(x), near, best.function.leader, weight, _KICK_RADIUS, start
+            ):
                 run = descents.follow(run, ROUGH, start, objective - noticed)
             if run and run.last.objective < objective:
                 best, failures = run, failures * (run.last.objective > objective - noticed)
-                self._offer_early(best.last.reply.exact)
+                self._finish.offer_early(best.last.reply.exact)
         return best, start
-
-    def _finish(self, run: Run, start: int) -> None:
-        """Started from the relaxed reply, the equilibrium breaks ties for the leader."""
-        run = self._descents.follow(run, FINE, start)
-        for mix in (run.last.reply.relaxed, run.last.reply.exact):
-            self._search.incumbents.offer(self._descents.settle(mix), run.converged)
-
-    def _offer_early(self, mix: Mix) -> None:
-        """For a time limit to load. Where a bound on a sum may yet bind, another plan may have to
-        take the game, and it is called only if this one offers nothing."""
-        if not len(self._solver.blocks.elimination.limited):
-            self._search.incumbents.offer(self._descents.settle(mix), False)
 
     def _lower_bound(self, run: Run) -> float:
         """The objective's least over all replies, where it does not depend on the decision."""

@@ -13,7 +13,7 @@ _SUFFICIENT, _GOOD = 0.01, 0.4  # shares of the gain that the slope promises
 _DAMPING = 0.1  # a flat direction's step is the radius over this, before the radius cuts it
 _TRIALS = 12
 # No step is taken that promises less than this share of what the relaxation itself is off by.
-_SHARE_OF_GAP = 0.02
+_SHARE_OF_GAP = 0.003
 _ROUNDING = 1e-15  # of the two minima, whose difference over the weight is the value
 _ACTIVE = 1e-7  # a constraint this close to its side lends the model its curvature
 
