@@ -1,5 +1,9 @@
 """Linear programs in HiGHS, which keep their model and their basis between solves."""
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import highspy
@@ -56,8 +60,8 @@ class LinearProgram:
             width, count, rows.nnz, _ROW_WISE, _MINIMISE, 0.0, cost, *_ends(bounds, width),
             *_ends(sides, count), rows.indptr, rows.indices, rows.data, np.zeros(width, np.int32),
         )  # fmt: skip
-        # Python sees Ctrl-C only while its own code runs, as it does in this callback.
-        self._highs.cbSimplexInterrupt.subscribe(lambda event: None)
+        self._signals = signals = list[Any]()
+        self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(bool(signals)))
 
     def set_cost(self, cost: Array, columns: Array | None = None) -> None:
         columns = np.arange(self._width) if columns is None else columns
@@ -86,7 +90,8 @@ class LinearProgram:
         for _ in range(2):
             timer.poll()
             highs.setOptionValue("time_limit", highs.getRunTime() + max(timer.remaining, 0.01))
-            highs.run()
+            with _deferring_interrupts(self._signals):
+                highs.run()
             timer.counts["simplex iterations"] += highs.getInfoValue("simplex_iteration_count")[1]
             if status := _STATUSES.get(highs.getModelStatus().name):
                 break
@@ -108,6 +113,26 @@ class LinearProgram:
         found = self._highs.getIis()[1]
         columns = zip(found.col_index_, found.col_bound_)
         return list(found.row_index_), [j for j, bound in columns if bound > _FREE]
+
+
+@contextmanager
+def _deferring_interrupts(signals: list[Any]) -> Iterator[None]:
+    """Note Ctrl-C in `signals`, and pass it on afterwards.
+
+    Python handles a signal only while its own code runs, as it does in HiGHS's callback. But HiGHS
+    swallows any exception that is raised there.
+    """
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *received: signals.append(received))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        while signals:
+            previous(*signals.pop())
 
 
 def _ends(box: Box, count: int) -> list[Array]:

@@ -1,5 +1,7 @@
 """The projections, the dense QP and the LP, each against Clarabel."""
 
+import signal
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -153,3 +155,11 @@ def test_a_linear_program_says_how_it_ended():
     assert (status(2, 1, Timer()), status(2, np.inf, Timer())) == ("infeasible", "unbounded")
     with pytest.raises(OutOfTime):
         status(0, 1, Timer(-1))
+
+
+def test_ctrl_c_within_highs_is_not_lost():
+    rows = sp.random_array((300, 300), density=0.05, rng=np.random.default_rng(0))
+    program = LinearProgram(-np.ones(300), rows, Box(-np.inf, 1), Box(0, 10), Timer())
+    program._highs.cbSimplexInterrupt.subscribe(lambda event: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        program.solve()
