@@ -90,7 +90,7 @@ class LinearProgram:
         for _ in range(2):
             timer.poll()
             highs.setOptionValue("time_limit", highs.getRunTime() + max(timer.remaining, 0.01))
-            with _deferring_interrupts(self._signals):
+            with deferring_interrupts(self._signals):
                 highs.run()
             timer.counts["simplex iterations"] += highs.getInfoValue("simplex_iteration_count")[1]
             if status := _STATUSES.get(highs.getModelStatus().name):
@@ -116,7 +116,7 @@ class LinearProgram:
 
 
 @contextmanager
-def _deferring_interrupts(signals: list[Any]) -> Iterator[None]:
+def deferring_interrupts(signals: list[Any]) -> Iterator[None]:
     """Note Ctrl-C in `signals`, and pass it on afterwards.
 
     Python handles a signal only while its own code runs, as it does in HiGHS's callback. But HiGHS

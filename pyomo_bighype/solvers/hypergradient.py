@@ -121,7 +121,8 @@ class HypergradientSolver(Solver):
                 problem = None
                 outcome = Outcome(termination, stopped_message(termination, False), [], [], {})
             outcome = _agreed(ranks, outcome)
-            optima, notes = [], outcome.notes
+            optima: list[LocalOptimum] = []
+            notes = outcome.notes
             info: dict[str, Any] = dict.fromkeys(("strategy", "stationarity", "ppg")) | outcome.info
             if problem is not None:
                 notes = problem.notes + notes
