@@ -28,7 +28,7 @@ from pyomo_bighype.tables import Table
 CASES = (
     *(f"buildings:{count}" for count in (9, 100, 1000, 10_000)),
     *("cournot:1000", "cournot:10000", "unlike:100", "unlike:1000"),
-    *("market:24", "pricing:30"),
+    *("market:24", "pricing:30", "roads:200", "roads:1000"),
 )
 PHASES = (
     "extraction", "set-up", "derivatives", "linear algebra", "leader step", "finish",

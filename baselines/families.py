@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay
 
 import pyomo_bighype as bh
+from baselines import roads
 from models import bidding, cournot, demand_response
 from models.files.matpower import Grid, Line, Unit
 
@@ -129,4 +130,5 @@ FAMILIES: dict[str, Callable[[int], Any]] = {
     "unlike": unlike_plants,
     "market": market,
     "pricing": pricing,
+    "roads": roads.build,
 }

@@ -47,7 +47,8 @@ def solve(model: Any, tolerances: str, iterations: int, callback: Any) -> Any:
 
 def converge(buildings: int, tolerances: str, iterations: int, seed: int) -> Run:
     model, seen, revenue = build(community(buildings, HOURS, seed)), list[Any](), []
-    solve(model, tolerances, iterations, callback=seen.append)
+    paper = solve(model, tolerances, iterations, callback=seen.append).extra_info.ppg
+    del seen[paper.iterations :]  # any further descent is not the paper's
     variables = bh.extract(model).x
     for row in seen:
         for variable, value in zip(variables, row.x.tolist()):

@@ -3,7 +3,8 @@
     python -m baselines.table2 --time-limit 3600
 
 Each cell is a time, and how far the revenue falls short of the row's best, with each decision
-re-evaluated at an exact equilibrium. The MIP stops at a gap of 5% or at the time limit.
+re-evaluated at an exact equilibrium. The MIP stops at a gap of 5% or at the time limit. The
+columns of "ppg" show where the paper's iterations ended, before any further descent.
 """
 
 import argparse
@@ -30,6 +31,8 @@ def measure(buildings: int, hours: int, time_limit: float, seed: int) -> tuple[l
         def run(model: Any) -> Any:
             results = pyo.SolverFactory(name).solve(model, time_limit=time_limit, **options)
             details[label] = results.extra_info
+            if paper := getattr(results.extra_info, "ppg", None):
+                paper.load()  # in place of what further descent has made of it
             return results
 
         return run
@@ -51,6 +54,8 @@ def measure(buildings: int, hours: int, time_limit: float, seed: int) -> tuple[l
         },
     )
     mip, ppg, name = table["mip"], table["ppg"], f"{buildings}x{hours}"
+    if paper := getattr(details.get("ppg"), "ppg", None):
+        ppg = ppg._replace(time=paper.time)
     # As in the paper, each inner step on N CPUs takes as long as its slowest follower.
     seconds = details["ppg"].seconds if "ppg" in details else {}
     parallel = ppg.time - seconds.get("followers", 0.0) + seconds.get("slowest follower", 0.0)

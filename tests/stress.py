@@ -11,7 +11,8 @@ equilibria ever closer to each worse answer that is called a local optimum.
   global, infeasible, unbounded  the answer is right
   local        the answer is worse than the optimum, and is a local optimum
   feasible     the answer is worse than the optimum, and claims only to be feasible
-  unsolved     the solver found no point, and claims nothing
+  unproven     the game has no feasible point; the solver found none, and claims nothing
+  unsolved     the game has a feasible point; the solver found none, and claims nothing
   refused      method="ppg" says that the game is not of its kind
   unchecked    SCIP could not tell
 """
@@ -31,14 +32,16 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_bighype as bh
+from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.methods import search
+from pyomo_bighype.methods.linear.choice import linear_plan
 from pyomo_bighype.methods.strategy import Plan, choose_strategy
 from tests.game_families import any_game
 from tests.random_games import flaw, random_wording, write
 from tests.scip_reference import Unchecked, nearby_gains, optimum
 
 RIGHT, FAULTS = ("global", "infeasible", "unbounded"), ("false claim", "crash")
-VERDICTS = (*RIGHT, "local", "feasible", "unsolved", "refused", "unchecked", *FAULTS)
+VERDICTS = (*RIGHT, "local", "feasible", "unproven", "unsolved", "refused", "unchecked", *FAULTS)
 SAME_COST = 1e-4  # relative to 1 + |cost|
 SECONDS = 20  # for one solve, so that a hang ends as "unsolved"
 Condition = pyo.TerminationCondition
@@ -69,12 +72,23 @@ def setting(seed):
         return game, wording, "ppg"
     if draw > 0.92:
         wording.crowd, wording.levers = 330, int(random.choice([1, 110]))
-    elif draw > 0.67:
+    elif draw > 0.7:
         plans = [Plan.BFGS, Plan.LBFGS] + [Plan.DIAGONAL] * 2 * is_smooth
-        plans += [Plan.ACTIVE_SET] * bool(has & {"tariffs", "market", "congestion"})
-        plans += [Plan.PRICING] * ("tariffs" in has)
         return game, wording, plans[random.integers(len(plans))]
+    elif draw > 0.3 and not is_smooth:
+        return game, wording, Plan.RELAXATION if "congestion" in has else Plan.SIMPLEX
     return game, wording, None
+
+
+def forcing(route):
+    """`choose_strategy`, but with the route's plan wherever a game's structure allows it."""
+    needs = {Plan.SIMPLEX: linear_plan, Plan.RELAXATION: find_blocks}
+
+    def choose(game, starts=None, **options):
+        is_allowed = isinstance(route, Plan) and (route not in needs or needs[route](game))
+        return choose_strategy(game, starts, route if is_allowed else None, **options)
+
+    return choose
 
 
 def solved(game, wording, route=None, tee=False):
@@ -82,8 +96,7 @@ def solved(game, wording, route=None, tee=False):
     model, read = write(game, wording)
     solver = pyo.SolverFactory("bighype.mip" if route == "mip" else "bighype")
     options = {"mip": {"mip_gap": 1e-6}, "ppg": {"method": "ppg"}}.get(route, {})
-    choose = partial(choose_strategy, plan=route) if isinstance(route, Plan) else choose_strategy
-    with mock.patch.object(search, "choose_strategy", choose):
+    with mock.patch.object(search, "choose_strategy", forcing(route)):
         results = solver.solve(model, time_limit=SECONDS, threads=1, tee=tee, **options)
     condition, info = results.solver.termination_condition, results.extra_info
     if not options:
@@ -109,7 +122,7 @@ def verdict_on(game, claim):
             return "unbounded" if is_true else "false claim", f"the optimum is {best:.7g}"
         if condition == Condition.infeasible:
             return "infeasible" if best == math.inf else "false claim", f"the optimum is {best:.7g}"
-        return "unsolved", f"the optimum is {best:.7g}"
+        return "unproven" if best == math.inf else "unsolved", f"the optimum is {best:.7g}"
     cost = game.leader.cost(z)
     room, costs = SAME_COST * (1 + abs(cost)), f"{cost + waste:.7g} against {best:.7g}"
     if cost < best - room:
@@ -146,7 +159,7 @@ def judge(seed, tee=False):
     words = [word for word in words if not word.endswith("=0")] + ["units"] * bool(
         wording.row_spread
     )
-    words += ["forced"] * isinstance(route, Plan)
+    words += ["forced"] * (getattr(route, "name", None) == name)
     detail = f"{name}, {condition}{reason} [{', '.join(game.features + words)}]"
     return Trial(verdict, name, detail, time.process_time() - started)
 
@@ -162,7 +175,7 @@ def summary(tallies):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--games", type=int, default=700)
+    parser.add_argument("--games", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="run these, and print every verdict")
     parser.add_argument("--processes", type=int, help="default: one for each core")
@@ -174,7 +187,7 @@ def main():
         for seed, trial in zip(seeds, pool.map(partial(judge, tee=args.tee), seeds)):
             tallies[trial.route][trial.verdict] += 1
             seconds += trial.seconds
-            if args.seeds or trial.verdict not in (*RIGHT, "local", "refused"):
+            if args.seeds or trial.verdict not in (*RIGHT, "local", "unproven", "refused"):
                 print(f"{trial.verdict} {seed} ({trial.seconds:.1f} s): {trial.detail}", flush=True)
     total = sum(tallies.values(), Counter())
     missed = [plan.name for plan in Plan if plan.name not in tallies and len(seeds) >= 500]
@@ -183,7 +196,7 @@ def main():
     print(
         f"{len(seeds)} games in {seconds:.0f} CPU seconds: {total['false claim']} false claims, "
         f"{total['crash']} crashes, and {total['global'] / max(solvable, 1):.1%} global among the "
-        f"{solvable} that were checked and not proven infeasible or unbounded"
+        f"{solvable} that have an optimum or were given a point"
     )
     return int(any(total[fault] for fault in FAULTS) or bool(missed))
 

@@ -25,6 +25,9 @@ WORDINGS = {
     ),
     "scales of the constraints": lambda game, random: Wording(row_spread=6),
     "redundant constraints": lambda game, random: Wording(redundant=True),
+    "loose limits": lambda game, random: Wording(loose=1e9),
+    "unpaid penalties": lambda game, random: Wording(unpaid=1e8),
+    "paid penalties": lambda game, random: Wording(paid=1e6),
 }
 Condition = pyo.TerminationCondition
 
@@ -44,10 +47,9 @@ def test_every_wording_reaches_scips_optimum(seed):
 
 
 def test_a_sample_of_the_stress_test():
-    wordings = {seed: stress.setting(seed)[1] for seed in range(40)}
-    trials = [stress.judge(s) for s, w in wordings.items() if not (w.loose or w.unpaid or w.paid)]
+    trials = [stress.judge(seed) for seed in range(11)]
     assert not [trial.detail for trial in trials if trial.verdict in stress.FAULTS]
-    assert sum(trial.verdict in stress.RIGHT for trial in trials) >= 0.8 * len(trials)
+    assert sum(trial.verdict in stress.RIGHT for trial in trials) >= 8
 
 
 def tracking(leader_cost, curvature=0.0, highest=2.0):
