@@ -167,6 +167,8 @@ class Gurobi(Engine):
         bound = getattr(model, "ObjBound", -math.inf) / OBJECTIVE_WEIGHT
         if status is Status.OPTIMAL and not model.IsMIP and not math.isfinite(bound):
             bound = objective
+        if status is Status.UNBOUNDED:  # Gurobi then reports an infinite bound of the wrong sign
+            bound = -math.inf
         nodes = int(getattr(model, "NodeCount", 0))
         if (cutoff := model.Params.Cutoff) < self._gp.GRB.INFINITY:  # it hides every worse point
             bound = min(bound, cutoff / OBJECTIVE_WEIGHT)

@@ -16,16 +16,17 @@ from pyomo_bighype.methods.mip.identities import duality_identities, products
 from pyomo_bighype.methods.mip.intervals import Empty, Intervals
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row
-from pyomo_bighype.methods.mip.relaxation import Relaxation
+from pyomo_bighype.methods.mip.relaxation import Part, Relaxation
 from pyomo_bighype.numerics.arrays import Array, inside
 from pyomo_bighype.numerics.timer import Timer
 
-# The most linear programs times their entries. A market of 800 variables needs a fifth of it.
+# The most linear programs times their entries. That is about half a minute.
 _WORK = 5e7
+_OVERHEAD, _SET_UP = 500, 10  # what a call costs in entries, and a new relaxation in solves
 _SHARE = 0.5  # of the time that is left, the most that the linear programs take
 _ROUNDS = 6
 _PROGRESS = 0.85  # a round is repeated if it leaves less than this share of the open pairs
-_FEW_PAIRS = 80
+_FEW_PAIRS = 80  # a linear MIP with no more is solved in less time than another round takes
 _FRUITLESS = 60  # after this many linear programs in a row that gain nothing, a pass ends
 
 
@@ -76,65 +77,85 @@ class _Tightening:
         self._kkt, self._program, self._work, self._timer = kkt, program, work, timer
         self._deadline = timer.elapsed + _SHARE * timer.remaining
         self.box, self.bound = Intervals(program, timer.poll), -math.inf
-        self._pairs = list(zip(self.box.slacks, program.multipliers))
+        self._multipliers = dict(zip(self.box.slacks, program.multipliers))
 
     def run(self) -> None:
-        box, kkt = self.box, self._kkt
+        box = self.box
         box.propagate()
+        parts = self._parts() if self._work > 0 else []
+        for _ in range(_ROUNDS):
+            before = len(self._open(box.slacks)), self._unbounded()
+            for part in parts:
+                self._by_linear_programs(part, is_whole=part is parts[-1])
+            _by_bases(self._kkt, box, self._timer.poll)
+            box.probe(k for k, slack in enumerate(box.slacks) if self._is_wide(slack))
+            left = self._open(box.slacks)
+            if len(left) >= _PROGRESS * before[0] and self._unbounded() == before[1]:
+                break
+            is_small = len(left) <= _FEW_PAIRS and not any(map(self._is_wide, left))
+            if is_small and self._program.is_linear:
+                break
+
+    def _parts(self) -> list[Part]:
+        """Each follower alone, whose linear programs are far quicker, and last the whole."""
+        kkt, game, program = self._kkt, self._kkt.game, self._program
         identities = duality_identities(kkt, products(kkt.program.objective))
         cuts = [Row(terms, 0.0, 0.0, Label("duality", k)) for k, terms in enumerate(identities)]
-        for _ in range(_ROUNDS):
-            before = len(self._open()), self._unbounded()
-            self._by_linear_programs(cuts)
-            _by_bases(kkt, box, self._timer.poll)
-            box.probe(k for k, pair in enumerate(self._pairs) if self._is_wide(pair))
-            if self._is_easy():
-                break
-            if len(self._open()) >= _PROGRESS * before[0] and self._unbounded() == before[1]:
-                break
+        whole = Part(
+            program.rows + cuts, dict(zip(self.box.slacks, program.slacks)), program.objective
+        )
+        if game.N < 2 or game.K.nnz:
+            return [whole]
+        owners = dict(enumerate(np.r_[game.y_owner, game.row_owner].tolist(), game.m))
+        parts = [Part([], {}, {}) for _ in range(game.N)]
+        for row in whole.rows:
+            found = {owners[j] for key in row.terms for j in key if j in owners}
+            if len(found) == 1:
+                parts[found.pop()].rows.append(row)
+        for owner, (column, slack) in zip(game.A_owner.tolist(), whole.slacks.items()):
+            parts[owner].slacks[column] = slack
+        return [*parts, whole]
 
-    def _is_easy(self) -> bool:
-        """Whether any solver now needs less time than another round would take."""
-        pairs = self._open()
-        is_small = len(pairs) <= _FEW_PAIRS and not any(map(self._is_wide, pairs))
-        return is_small and self._program.is_linear
+    def _open(self, slacks: Iterable[int]) -> list[int]:
+        """Those that may be positive, and whose multiplier may be."""
+        upper = self.box.upper
+        return [s for s in slacks if upper[s] > 0 and upper[self._multipliers[s]] > 0]
 
-    def _open(self) -> list[tuple[int, int]]:
-        return [pair for pair in self._pairs if min(self.box.upper[j] for j in pair) > 0]
-
-    def _is_wide(self, pair: tuple[int, int]) -> bool:
-        return max(self.box.upper[j] for j in pair) > LARGE
+    def _is_wide(self, slack: int) -> bool:
+        return max(self.box.upper[slack], self.box.upper[self._multipliers[slack]]) > LARGE
 
     def _unbounded(self) -> int:
-        return sum(end > LARGE for end in self.box.upper) + sum(
-            end < -LARGE for end in self.box.lower
-        )
+        return int((np.abs([self.box.lower, self.box.upper]) > LARGE).sum())
 
-    def _by_linear_programs(self, cuts: list[Row]) -> None:
+    def _by_linear_programs(self, part: Part, is_whole: bool) -> None:
         """The factors of products come first, since their bounds shape the relaxation."""
         box = self.box
-        if (relaxation := self._relaxation(cuts)) is None:
+        if not (is_whole or self._open(part.slacks)) or not (
+            relaxation := self._relaxation(part, is_whole)
+        ):
             return
-        count = self._program.multipliers.start
-        wide = [j for j in range(count) if box.upper[j] - box.lower[j] > LARGE]
+        primal = (j for j in relaxation.columns if j < self._program.multipliers.start)
+        wide = [j for j in primal if box.upper[j] - box.lower[j] > LARGE]
         if columns := sorted({*relaxation.factors, *wide}):
             self._pass(relaxation, ((j, sign) for j in columns for sign in (1.0, -1.0)))
             box.propagate()
-            relaxation = self._relaxation(cuts) or relaxation
+            relaxation = self._relaxation(part, is_whole) or relaxation
         # A slack that is always positive closes its pair, and so does such a multiplier.
-        for side, sign in ((0, 1.0), (1, 1.0), (1, -1.0)):
-            self._pass(relaxation, ((pair[side], sign) for pair in self._open()))
-        self._pass(relaxation, ((s, -1.0) for s, _ in self._open() if box.upper[s] > LARGE))
+        self._pass(relaxation, ((s, 1.0) for s in self._open(part.slacks)))
+        for sign in (1.0, -1.0):
+            self._pass(relaxation, ((self._multipliers[s], sign) for s in self._open(part.slacks)))
+        self._pass(relaxation, ((s, -1.0) for s in self._open(part.slacks) if box.upper[s] > LARGE))
         box.propagate()
 
-    def _relaxation(self, cuts: list[Row]) -> Relaxation | None:
-        if self._is_spent():
+    def _relaxation(self, part: Part, is_whole: bool) -> Relaxation | None:
+        if self._is_spent() or not part.rows:
             return None
-        relaxation = Relaxation(self._program, cuts, self.box, self._timer)
-        self._work -= relaxation.entries
+        relaxation = Relaxation(part, self.box, self._timer)
+        self._work -= _SET_UP * (relaxation.entries + _OVERHEAD)
         if (bound := relaxation.objective_bound()) is None:
             return None
-        self.bound = max(self.bound, bound)
+        if is_whole:
+            self.bound = max(self.bound, bound)
         return relaxation
 
     def _pass(self, relaxation: Relaxation, wanted: Iterable[tuple[int, float]]) -> None:
@@ -144,7 +165,7 @@ class _Tightening:
             if fruitless > _FRUITLESS or self._is_spent():
                 return
             if relaxation.may_gain(column, sign):
-                self._work -= relaxation.entries
+                self._work -= relaxation.entries + _OVERHEAD
                 fruitless = 0 if relaxation.tighten(column, sign) else fruitless + 1
 
     def _is_spent(self) -> bool:

@@ -5,14 +5,14 @@ duality identities, which hold the followers close to optimal and so bound their
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_bighype.methods.mip.conditioning import weakened
 from pyomo_bighype.methods.mip.forms import envelope
 from pyomo_bighype.methods.mip.intervals import POSITIVE, Intervals
-from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, Terms, linear_rows
+from pyomo_bighype.methods.mip.program import LARGE, Label, Row, Terms, linear_rows
 from pyomo_bighype.numerics.arrays import Array, Box, largest, scale
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -23,66 +23,82 @@ _PRIMAL_SIMPLEX = 4  # HiGHS's strategy; only the costs change, so the last basi
 _UNNAMED = Label("relaxation", 0)
 
 
-class Relaxation:
-    """The program's rows and the `cuts`, within the present bounds of `box`, which it narrows.
+class Part(NamedTuple):
+    """Some rows of a program, and the slacks among them by their columns in `Intervals`."""
 
-    `factors` are the columns that stand in products, and `entries` is the size of the matrix.
+    rows: list[Row]
+    slacks: dict[int, Terms]
+    objective: Terms
+
+
+class Relaxation:
+    """A part within the present bounds of `box`, which it narrows.
+
+    `columns` are those of the box that it holds, and `factors` those that stand in products.
+    `entries` is the size of its matrix.
     """
 
-    def __init__(self, program: Program, cuts: Sequence[Row], box: Intervals, timer: Timer) -> None:
-        self._box, count = box, len(program.labels)
-        self._lower, self._upper = box.lower[:count], box.upper[:count]
-        self._products: dict[tuple[int, ...], int] = {}
-        # The box's columns, which are the program's and then its slacks, and last the objective.
-        forms: list[Terms] = [{(j,): 1.0} for j in range(count)]
-        forms += [*program.slacks, self._lifted(program.objective)]
-        rows = [
-            weakened(row, self._lower, self._upper, LARGE)[0] for row in self._rows(program, cuts)
-        ]
-        rows = [
-            row
-            for row in rows
-            if any(row.terms) and (row.lower, row.upper) != (-math.inf, math.inf)
-        ]
-        width = len(self._lower)
-        matrix, sides = linear_rows(rows, width)
-        sizes = np.array([max(abs(a) for key, a in row.terms.items() if key) for row in rows])
-        matrix, self._sides = (
-            scale(matrix, 1 / sizes, None),
-            Box(sides.lower / sizes, sides.upper / sizes),
+    def __init__(self, part: Part, box: Intervals, timer: Timer) -> None:
+        self._box = box
+        self._places: dict[tuple[int, ...], int] = {}  # our column for each of theirs, or product
+        self._lower: list[float] = []
+        self._upper: list[float] = []
+        objective = self._lifted(part.objective)
+        forms = {column: self._lifted(slack) for column, slack in part.slacks.items()}
+        rows = [row._replace(terms=self._lifted(row.terms)) for row in part.rows]
+        rows += [Row(slack, 0, 0, _UNNAMED) for j, slack in forms.items() if box.upper[j] == 0]
+        products = [key for key in self._places if len(key) == 2]
+        for key in products:
+            factors = tuple(self._place((j,)) for j in key)
+            rows += envelope(factors, self._places[key], self._lower, self._upper)
+        self.factors = sorted({j for key in products for j in key})
+        forms |= {key[0]: {(j,): 1.0} for key, j in self._places.items() if len(key) == 1}
+        self.columns = {column: number for number, column in enumerate(forms)}
+        self._forms, ends = linear_rows(
+            [Row(form, 0, 0, _UNNAMED) for form in (*forms.values(), objective)], len(self._lower)
         )
+        self._constants = -ends.lower
+        self._least = np.full(len(self._constants), np.inf)  # over the solutions so far
+        self._most, self._costed = -self._least, np.zeros(0, dtype=int)
+        self._load(rows, timer)
+
+    def _load(self, rows: list[Row], timer: Timer) -> None:
+        """Whatever is out of HiGHS's range is relaxed."""
+        rows = [weakened(row, self._lower, self._upper, LARGE)[0] for row in rows]
+        rows = [row for row in rows if any(row.terms) and min(-row.lower, row.upper) < math.inf]
+        matrix, sides = linear_rows(rows, len(self._lower))
+        sizes = np.array([max(abs(a) for key, a in row.terms.items() if key) for row in rows])
+        matrix = scale(matrix, 1 / sizes, None)
         lower, upper = np.array(self._lower), np.array(self._upper)
+        self._sides = Box(sides.lower / sizes, sides.upper / sizes)
         self._bounds = Box(
             np.where(lower < -LARGE, -np.inf, np.minimum(lower, LARGE)),
             np.where(upper > LARGE, np.inf, np.maximum(upper, -LARGE)),
         )
         self._lp = LinearProgram(
-            np.zeros(width), matrix, self._sides, self._bounds, timer,
+            np.zeros(len(lower)), matrix, self._sides, self._bounds, timer,
             simplex_strategy=_PRIMAL_SIMPLEX,
         )  # fmt: skip
         self._transposed, self.entries = matrix.T.tocsr(), matrix.nnz
-        self.factors = sorted({j for key in self._products for j in key})
-        self._forms, ends = linear_rows([Row(form, 0, 0, _UNNAMED) for form in forms], width)
-        self._constants = -ends.lower
-        self._least, self._most = np.full(len(forms), np.inf), np.full(len(forms), -np.inf)
-        self._costed = np.zeros(0, dtype=int)
 
     def objective_bound(self) -> float | None:
         """None if the relaxation has no point, and so can prove no bound."""
-        bound = self._minimum(len(self._constants) - 1, 1.0)
+        bound = self._minimum(len(self.columns), 1.0)
         if np.isinf(self._least[-1]):  # it may be unbounded
             self._minimum(0, 0.0)
         return None if np.isinf(self._least[-1]) else bound
 
     def may_gain(self, column: int, sign: float) -> bool:
         """Whether every solution so far has kept away from the bound that `tighten` would move."""
+        if (form := self.columns.get(column)) is None:
+            return False
         if sign > 0:
-            return self._least[column] > self._box.lower[column] + POSITIVE
-        return self._most[column] < self._box.upper[column] - POSITIVE
+            return self._least[form] > self._box.lower[column] + POSITIVE
+        return self._most[form] < self._box.upper[column] - POSITIVE
 
     def tighten(self, column: int, sign: float) -> bool:
         """Move a column's lower bound, or for a negative sign its upper. Returns whether it did."""
-        box, least = self._box, self._minimum(column, sign)
+        box, least = self._box, self._minimum(self.columns[column], sign)
         before = box.lower[column], box.upper[column]
         box.narrow(column, *((least, math.inf) if sign > 0 else (-math.inf, -least)))
         return before != (box.lower[column], box.upper[column])
@@ -116,21 +132,14 @@ class Relaxation:
         counts = np.isfinite(ends) | (np.abs(reduced) > _ROUNDING * max(1.0, largest(duals)))
         return float(duals[duals != 0] @ sides[duals != 0] + reduced[counts] @ ends[counts])
 
-    def _rows(self, program: Program, cuts: Sequence[Row]) -> Iterator[Row]:
-        for row in (*program.rows, *cuts):
-            yield row._replace(terms=self._lifted(row.terms))
-        for key, column in self._products.items():
-            yield from envelope(key, column, self._lower, self._upper)
-        for slack, column in zip(program.slacks, self._box.slacks):
-            if self._box.upper[column] == 0:
-                yield Row(slack, 0.0, 0.0, _UNNAMED)
-
     def _lifted(self, terms: Terms) -> Terms:
-        """The terms with a column in place of each product."""
-        for key in terms:
-            if len(key) == 2 and key not in self._products:
-                self._products[key] = len(self._lower)
-                low, high = self._box.range_of({key: 1.0})
-                self._lower.append(low)
-                self._upper.append(high)
-        return {(self._products[key],) if len(key) == 2 else key: a for key, a in terms.items()}
+        """The terms in our columns, where a product is one."""
+        return {key and (self._place(key),): factor for key, factor in terms.items()}
+
+    def _place(self, key: tuple[int, ...]) -> int:
+        if key not in self._places:
+            self._places[key] = len(self._lower)
+            low, high = self._box.range_of({key: 1.0})
+            self._lower.append(low)
+            self._upper.append(high)
+        return self._places[key]

@@ -1,6 +1,7 @@
 """A `Program` in SCIP."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +118,10 @@ class Scip(Engine):
             raise Unavailable(f"SCIP stopped with an error ({error})") from error
 
     def interrupt(self) -> None:
-        self._model.interruptSolve()
+        # SCIP refuses while it sets up its tree, and writes an error. It is asked again.
+        with suppress(Exception):
+            if self._model.getStage() != self._scip.SCIP_STAGE.INITSOLVE:
+                self._model.interruptSolve()
 
     def result(self) -> Run:
         model = self._model
