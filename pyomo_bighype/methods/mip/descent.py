@@ -32,7 +32,9 @@ def descend(game: Game, given: Array, timer: Timer) -> Outcome:
     if not game.x_integer.any():
         return _outcome(game, given, _SHARE * timer.remaining, timer)
     seconds = _SHARE * timer.remaining / 3
-    relaxed = _outcome(replace(game, x_integer=np.zeros(game.m, bool)), given, seconds, timer)
+    relaxed = _outcome(
+        replace(game, x_integer=np.zeros(game.m, bool)), given, seconds, timer, starts=1
+    )
     if relaxed.termination in (Termination.INFEASIBLE, Termination.INTERRUPTED):
         return relaxed._replace(optima=[])
     target = relaxed.optima[0][1].x if relaxed.optima else np.nan_to_num(given)
@@ -56,12 +58,18 @@ def certified(game: Game, point: Point, timer: Timer) -> Outcome:
 
 
 def _outcome(
-    game: Game, given: Array, seconds: float, timer: Timer, method: Method = search_by_strategy
+    game: Game,
+    given: Array,
+    seconds: float,
+    timer: Timer,
+    method: Method = search_by_strategy,
+    starts: int | None = None,
 ) -> Outcome:
     """Where descent refuses the game, the MIP has its own say."""
+    settings = Settings(starts)
     try:
         with timer.allowing(seconds):
-            return solve_game(game, given, Settings(), timer, lambda progress: None, method)
+            return solve_game(game, given, settings, timer, lambda progress: None, method)
     except (OutOfTime, BilevelError):
         return NOTHING
     finally:
