@@ -87,6 +87,8 @@ class Game:
 
     names: Names
     ranks: Ranks = SERIAL
+    # Entries of v whose penalty has no say in the scale of the followers' costs; of the objective.
+    softened: tuple[Array, Array] | None = None
     scales: Scales | None = None  # None where the game is in the model's own numbers
 
     @cached_property

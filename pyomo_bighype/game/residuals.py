@@ -14,6 +14,7 @@ from pyomo_bighype.numerics.arrays import Array, largest, largest_by
 
 _LEAST, _MOST = 1e-2, 1e3  # in a scaled game
 _OF_LARGEST = 1e-3
+_ROUNDING = 1e-12  # of a row's terms; a smaller slack is none
 
 
 def _relative(residual: Array, terms: Array, one: Array | float, beside: Array | float) -> Array:
@@ -28,11 +29,15 @@ def scales(game: Game) -> Scales:
     return game.scales or Scales(x, y, row, cost, constraint, 1.0)
 
 
+def _row_terms(game: Game, x: Array, y: Array) -> Array:
+    return game.R_sizes[0] @ np.abs(y) + game.R_sizes[1] @ np.abs(x)
+
+
 def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     """By how much each row of A and of C is violated, and that relative to its terms."""
     excess = game.R @ y - game.rhs(x)
     excess[: game.p] = np.maximum(excess[: game.p], 0)
-    excess, terms = np.abs(excess), game.R_sizes[0] @ np.abs(y) + game.R_sizes[1] @ np.abs(x)
+    excess, terms = np.abs(excess), _row_terms(game, x, y)
     beside = largest_by(game.row_owner, terms, game.N)[game.row_owner]
     return excess, _relative(excess, terms, 1 / scales(game).row, beside)
 
@@ -50,7 +55,8 @@ def follower_errors(game: Game, point: Point) -> Array:
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
     costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
     duals, rows = multipliers[: game.p], row_violations(game, x, y)[1]
-    gaps = np.maximum(duals * game.slacks(x, y), -duals)
+    slacks = game.slacks(x, y) - _ROUNDING * _row_terms(game, x, y)[: game.p]
+    gaps = np.maximum(duals * slacks, -duals)
     rows[: game.p] = np.maximum(
         rows[: game.p], _relative(gaps, costs, 1 / own.cost[game.A_owner], 0)
     )

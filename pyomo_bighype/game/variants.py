@@ -28,6 +28,7 @@ def _followers_only(game: Game, costs: Functions, K: Sparse, **changes: Array | 
         D=sp.csr_array((0, 0)),
         is_price_player=np.zeros(len(costs), dtype=bool),
         ranks=SERIAL,
+        softened=None,
         scales=None,
     )
     return replace(derived, **changes)  # type: ignore[arg-type]

@@ -92,7 +92,7 @@ class LinearProgram:
             highs.setOptionValue("time_limit", highs.getRunTime() + max(timer.remaining, 0.01))
             with deferring_interrupts(self._signals):
                 highs.run()
-            timer.counts["simplex iterations"] += highs.getInfoValue("simplex_iteration_count")[1]
+            timer.counts["simplex iterations"] += max(highs.getInfo().simplex_iteration_count, 0)
             if status := _STATUSES.get(highs.getModelStatus().name):
                 break
             highs.clearSolver()

@@ -13,7 +13,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array, Sparse, compact, entry_rows, from_entries
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    Sparse,
+    compact,
+    entry_rows,
+    from_entries,
+    largest_by,
+)
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
 # How much each kind of row counts. `_ONE` draws a variable of which nothing speaks to one.
@@ -53,7 +60,10 @@ def variable_scales(game: Game, v: Array | None, sizes: Array | None = None) -> 
     rows += _leader_rows(game, v, _CONSTRAINT * share)
     if v is not None:
         values, entries = game.pseudo_gradient.linearize(v)
-        rows.append(_tangent(game.pseudo_gradient.matrix(entries), values, v, _GRADIENT))
+        rows.append(
+            gradients := _tangent(game.pseudo_gradient.matrix(entries), values, v, _GRADIENT)
+        )
+        rows.append(_competing_costs(game, gradients))
         hessian = from_entries(*game.objective.hessian(v, np.ones(1)), (game.width, game.width))
         gradient = game.objective.gradient(v, np.ones(1))
         rows.append(_tangent(hessian, gradient, v, _OBJECTIVE * share))
@@ -81,6 +91,23 @@ def _leader_rows(game: Game, v: Array | None, weight: float) -> list[_Rows]:
         )
         found.append(rows._replace(kind=kinds))
     return found
+
+
+def _competing_costs(game: Game, gradients: _Rows) -> _Rows:
+    """A marginal cost with no constant, such as a bare toll, competes with those in its equalities.
+
+    An equality's multiplier is taken as the median of cost / coefficient over its variables.
+    """
+    is_bare = (gradients.constant == 0) & (np.diff(gradients.matrix.indptr) > 0)
+    rows, columns, sizes = entry_rows(game.C), game.C.indices, np.abs(game.C.data)
+    known = np.flatnonzero((gradients.constant[columns] != 0) & is_bare.any())
+    ratios = np.abs(gradients.constant[columns[known]]) / sizes[known]
+    counts = np.bincount(rows[known], minlength=game.r)
+    ordered = np.r_[ratios[np.lexsort((ratios, rows[known]))], 0.0]
+    multipliers = ordered[np.where(counts > 0, np.cumsum(counts) - 1 - counts // 2, -1)]
+    costs = largest_by(columns, sizes * multipliers[rows], game.n)
+    bare = np.flatnonzero(is_bare & (costs > 0))
+    return _Rows(gradients.matrix[bare], costs[bare], _ONE, _FLOOR)
 
 
 def _sums(game: Game) -> _Rows:

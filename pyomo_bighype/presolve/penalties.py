@@ -93,11 +93,17 @@ def _is_penalty(game: Game, functions: Functions) -> Array:
 
 
 def _factors(sizes: Array, is_penalty: Array, owner: Array, count: int) -> Array:
-    """A player's ordinary terms are those that are no penalty, and all within `_GAP` of them."""
-    sizes = np.nan_to_num(sizes, posinf=0.0)
-    ordinary, least = largest_by(owner, sizes * ~is_penalty, count), np.full(count, np.inf)
-    np.minimum.at(least, owner[sizes > 0], sizes[sizes > 0])
-    ordinary, before = np.where(ordinary > 0, ordinary, least), None
+    """A player's ordinary terms are those that are no penalty, the least third, and all near them.
+
+    That third keeps a few nearly free options from making every real cost look like a penalty.
+    """
+    sizes, before = np.nan_to_num(sizes, posinf=0.0), None
+    ordinary = largest_by(owner, sizes * ~is_penalty, count)
+    used = np.flatnonzero(sizes > 0)
+    ordered = np.r_[sizes[used][np.lexsort((sizes[used], owner[used]))], 0.0]
+    counts = np.bincount(owner[used], minlength=count)
+    third = np.where(counts > 0, np.cumsum(counts) - counts + (counts - 1) // 3, -1)
+    ordinary = np.maximum(ordinary, ordered[third])
     while (is_large := sizes > _GAP * ordinary[owner]).sum() != before:
         ordinary = np.maximum(ordinary, largest_by(owner, sizes * ~is_large, count))
         before = is_large.sum()
@@ -120,7 +126,8 @@ def soften(game: Game, softening: Softening) -> Game:
         return replace(functions, linear=linear, constant=constant, batches=batches)
 
     costs, objective = map(softened, (game.costs, game.objective), softening)
-    return replace(game, costs=costs, objective=objective)
+    marks = softening.followers < 1, softening.leader < 1
+    return replace(game, costs=costs, objective=objective, softened=marks)
 
 
 def bound_multipliers(game: Game, softening: Softening) -> Array:

@@ -11,7 +11,7 @@ from pyomo_bighype.presolve.penalties import Softening
 from pyomo_bighype.presolve.rows import FewerRows, reduce_rows
 from pyomo_bighype.presolve.scaling import Scaled, rescale
 
-_HARDER = 1e3  # the factor by which a softened penalty grows when it is paid
+_HARDER = 1e4  # the factor by which a level's softened penalties grow when one of them is paid
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +76,9 @@ class Presolved:
         if point is None:
             return _softened(self.original, self._reduced, None)
         paid = penalties.paid(self.scaled, self._softening, point)
-        if not self.game.ranks.max(int(np.any(paid))):
+        if not (by_level := self.game.ranks.max(np.any(paid, axis=1).astype(int))).any():
             return None
-        factors = np.minimum(np.where(paid, _HARDER, 1.0) * self._softening, 1.0)
+        factors = np.minimum(np.where(by_level, _HARDER, 1.0)[:, None] * self._softening, 1.0)
         return _softened(self.original, self._reduced, Softening(*factors))
 
 

@@ -134,6 +134,8 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     values, entries = game.pseudo_gradient.linearize(v)
     slopes = abs(game.pseudo_gradient.matrix(entries)) @ factor
     sizes = np.nan_to_num(np.maximum(np.abs(values), slopes) * y_scale, posinf=0.0)
+    of_followers, of_leader = game.softened or np.zeros((2, game.width), dtype=bool)
+    sizes[of_followers[game.parts[1]]] = 0.0
     counts = np.bincount(game.y_owner, sizes > 0, game.N)
     cost_scale = _positive(np.bincount(game.y_owner, sizes, game.N) / counts)
     multiplier_scale = cost_scale[game.row_owner] / row_scale
@@ -148,6 +150,7 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     slope = (
         np.maximum(np.abs(game.objective.gradient(v, one)), 0.5 * abs(curvature) @ factor) * factor
     )
+    slope[of_leader] = 0.0
     slope[game.parts[1]] *= game.ranks.size == 1
     objective_scale = float(_positive(np.nan_to_num(slope, posinf=0.0).sum(keepdims=True))[0])
     objective_scale = game.ranks.first(objective_scale)  # that sum rounds by the length of v

@@ -65,6 +65,14 @@ def test_a_loose_limit_changes_neither_the_answer_nor_the_scales(build, best, li
     assert solved(m) == pytest.approx(best, rel=1e-7)
 
 
+def test_a_bare_price_takes_its_size_from_the_costs_that_it_competes_with():
+    m = ferry()
+    m.f.cost.expr = m.x * m.f.y[9] + 7 * m.f.y[5]
+    m.x.setub(4e10)
+    assert presolve(read_model(m).game).scaled.x_scale == pytest.approx([7], rel=0.5)
+    assert solved(m) == pytest.approx(42)
+
+
 def test_a_far_limit_that_binds_is_kept():
     m = kiosk()
     m.grant, m.budget = pyo.Var(bounds=(0, None)), pyo.ConstraintList()
@@ -111,6 +119,16 @@ def test_a_penalty_that_is_paid_counts_in_full(size):
     price = bh.dual_of(m.f.everyone)
     assert solved(m) == pytest.approx(90)
     assert (m.f.stranded.value, price.value) == pytest.approx((1, size))
+
+
+def test_a_nearly_free_option_makes_no_penalties_of_the_real_costs():
+    m = ferry()
+    m.f.other = pyo.Var(range(5), bounds=(0, 1))
+    m.f.everyone.set_value(sum(m.f.y.values()) + sum(m.f.other.values()) == 7)
+    m.f.cost.expr = (
+        7 * m.f.y[5] + 2 * m.f.y[9] + sum((1e-4 + 9 * k) * y for k, y in m.f.other.items())
+    )
+    assert not presolve(read_model(m).game).is_softened
 
 
 def test_duals_come_back_to_rows_that_became_bounds():
