@@ -4,7 +4,7 @@ Each residual is divided by the terms that make it up at the point, so nothing t
 zero there has a say. Two limits apply. Terms count as at most `_MOST`, so that a huge price buys no
 huge tolerance. Terms that vanish count as a floor, since rounding errors do not vanish with them.
 However wrong the scaling is, that floor is at most one in the model's own numbers, or a thousandth
-of the player's largest terms at the point.
+of the largest terms beside it at the point.
 """
 
 import numpy as np
@@ -49,7 +49,8 @@ def follower_errors(game: Game, point: Point) -> Array:
     # An infinite curvature, as of y ** 1.5 at zero, says nothing about the size of F.
     products = np.nan_to_num(np.abs(entries * v[F.columns]), posinf=0.0)
     terms, owner = np.abs(values) + np.bincount(F.rows, products, game.n), game.y_owner
-    beside = largest_by(owner, terms * (y != 0), game.N)[owner]
+    beside = game.R_sizes[0].T @ np.abs(multipliers)
+    beside = beside + _OF_LARGEST * largest_by(owner, terms * (y != 0), game.N)[owner]
     residual = np.abs(values + game.R.T @ multipliers)
     stationarity = _relative(residual, terms, own.y / own.cost[owner], beside)
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.

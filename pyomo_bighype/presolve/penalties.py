@@ -2,24 +2,28 @@
 
 A penalty is a term in one variable that is least where that variable rests: on a bound if the term
 is linear, and at zero if it is a square. A point at which a softened penalty is not paid is an
-equilibrium under the full one too, with a larger multiplier on that bound. Where it is paid, the
-game must be solved again with more of it.
+equilibrium under the full one too, with a larger multiplier on that bound. So is one at which a
+follower pays no more of a linear penalty than its active rows force it to. At any other point the
+game must be solved again with more of the penalty.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.numerics.arrays import Array, entry_rows, from_entries, largest_by
+from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, largest_by
+from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 
 _GAP = 1e3  # a penalty is this many times the player's largest other term, or more
 _SOFT = 1e2  # and is softened to this many times that
 _AT_REST = 1e-9  # in a scaled game
-_FIRM = 1e-6  # of a linear penalty: a smaller multiplier on its bound is about to vanish
+_FIRM = 1e-5  # a smaller multiplier in a scaled game is about to vanish
 
 
 class Softening(NamedTuple):
@@ -87,7 +91,7 @@ def _is_penalty(game: Game, functions: Functions) -> Array:
     for (_, block), columns in zip(functions.blocks(), squares):
         is_mixed[functions.operands[block[columns < 0].ravel()].indices] = True
         is_squared[columns[columns >= 0]] = True
-    slope = np.bincount(functions.linear.indices, functions.linear.data, game.width)
+    slope = _slopes(functions)
     rest = np.where(slope > 0, lower, np.where(slope < 0, upper, np.clip(0.0, lower, upper)))
     return ~is_mixed & np.where(is_squared, rest == 0, np.isfinite(rest) & (slope != 0))
 
@@ -130,30 +134,53 @@ def soften(game: Game, softening: Softening) -> Game:
     return replace(game, costs=costs, objective=objective, softened=marks)
 
 
-def bound_multipliers(game: Game, softening: Softening) -> Array:
-    """What the full penalties add to the multipliers of the bounds on which they rest."""
-    linear, y = game.costs.linear, game.parts[1]
-    added = (np.bincount(linear.indices, linear.data, game.width) * (1 - softening.followers))[y]
-    bounds = np.flatnonzero(game.is_bound)
-    columns, factors = (part[game.A.indptr[bounds]] for part in (game.A.indices, game.A.data))
-    result = np.zeros(game.p + game.r)
-    result[bounds] = np.maximum(-added[columns] / factors, 0)
-    return result
+def _slopes(functions: Functions) -> Array:
+    return np.bincount(functions.linear.indices, functions.linear.data, functions.linear.shape[1])
 
 
-def paid(scaled: Scaled, softening: Softening, point: Point) -> Softening:
-    """Marks the softened penalties that a point of the unscaled game pays, or is about to."""
-    game, point = scaled.game, scaled.down(point)
-    v, (lower, upper), found = game.stack(*point), _bounds(game), []
-    for functions, factors in zip((game.costs, game.objective), softening):
-        slope = np.bincount(functions.linear.indices, functions.linear.data, game.width)
-        rest = np.where(slope > 0, lower, np.where(slope < 0, upper, 0.0))
-        is_paid = np.abs(v - rest) > _AT_REST
-        if functions is game.costs:
-            bounds = np.flatnonzero(game.is_bound)
-            held = from_entries(point.multipliers[bounds], 0 * bounds, bounds, (1, game.p)) @ abs(
-                game.A
-            )
-            is_paid[game.parts[1]] |= held.toarray()[0] < _FIRM * np.abs(slope[game.parts[1]])
-        found.append(is_paid & (factors < 1))
-    return Softening(*found)
+def _is_paid(game: Game, functions: Functions, factors: Array, v: Array) -> Array:
+    slopes, (lower, upper) = _slopes(functions), _bounds(game)
+    rest = np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0.0))
+    return (np.abs(v - rest) > _AT_REST) & (factors < 1)
+
+
+def leader_pays(scaled: Scaled, softening: Softening, point: Point) -> bool:
+    """Whether the leader pays a softened penalty at a point of the unscaled game."""
+    game = scaled.game
+    return bool(
+        _is_paid(game, game.objective, softening.leader, game.stack(*scaled.down(point))).any()
+    )
+
+
+def added_multipliers(scaled: Scaled, softening: Softening, point: Point) -> Array | None:
+    """What the followers' full penalties add to the multipliers, or None if they move the point.
+
+    The addition w has R' w = -(the added cost). It lies on rows that are firmly active, which stay
+    active nearby, and changes no multiplier that the leader uses. Such a w exists only for linear
+    penalties, but a square that is not paid needs none.
+    """
+    game, (x, y, multipliers) = scaled.game, scaled.down(point)
+    factors, part = softening.followers, game.parts[1]
+    is_paid = _is_paid(game, game.costs, factors, game.stack(x, y, multipliers))
+    if any(is_paid[columns[columns >= 0]].any() for columns in _squares(game.costs)):
+        return None
+    cost, added = (_slopes(game.costs) * (1 / factors - 1))[part], np.zeros(game.p + game.r)
+    is_firm = multipliers[: game.p] > _FIRM
+    rows = np.setdiff1d(np.flatnonzero(game.is_bound & is_firm), game.D.indices)
+    columns, entries = (array[game.A.indptr[rows]] for array in (game.A.indices, game.A.data))
+    added[rows] = np.maximum(-cost[columns] / entries, 0)
+    cost[columns[added[rows] > 0]] = 0.0
+    if cost.any():
+        sizes = np.maximum(largest_by(game.y_owner, np.abs(cost), game.N), 1e-300)
+        wanted, free = (
+            np.r_[-cost / sizes[game.y_owner], np.zeros(game.D.shape[0])],
+            np.full(game.r, np.inf),
+        )
+        bounds = Box(np.r_[np.zeros(game.p), -free], np.r_[np.where(is_firm, np.inf, 0.0), free])
+        matrix, least = sp.vstack([game.R.T, game.D]), np.r_[np.ones(game.p), np.zeros(game.r)]
+        if not (
+            found := LinearProgram(least, matrix, Box(wanted, wanted), bounds, Timer()).solve()
+        ).is_optimal:
+            return None
+        added += found.x * sizes[game.row_owner]
+    return added * scaled.multiplier_scale

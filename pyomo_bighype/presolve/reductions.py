@@ -11,7 +11,7 @@ from pyomo_bighype.presolve.penalties import Softening
 from pyomo_bighype.presolve.rows import FewerRows, reduce_rows
 from pyomo_bighype.presolve.scaling import Scaled, rescale
 
-_HARDER = 1e4  # the factor by which a level's softened penalties grow when one of them is paid
+_HARDER = 1e4  # the factor by which a level's softened penalties grow when they prove too soft
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +42,14 @@ class Presolved:
 
     def restore(self, point: Point) -> Point:
         """A point of `game`, in the original."""
-        multipliers = np.zeros(self.original.p + self.original.r)
-        multipliers[self.rows] = point.multipliers + self._added()
+        multipliers, softening = np.zeros(self.original.p + self.original.r), self._softening
+        added = softening and penalties.added_multipliers(self.scaled, softening, point)
+        multipliers[self.rows] = point.multipliers + (0.0 if added is None else added)
         return point._replace(multipliers=multipliers)
 
     def reduce(self, point: Point) -> Point:
-        """The inverse of `restore`."""
-        return point._replace(multipliers=point.multipliers[self.rows] - self._added())
-
-    def _added(self) -> Array | float:
-        softening = self._softening
-        return penalties.bound_multipliers(self._reduced.game, softening) if softening else 0.0
+        """The inverse of `restore`, where no follower's penalty is softened."""
+        return point._replace(multipliers=point.multipliers[self.rows])
 
     def restore_duals(self, of_constraints: Array, of_x: Array) -> tuple[Array, Array]:
         """The leader's duals and reduced costs, in the original."""
@@ -75,8 +72,9 @@ class Presolved:
             return None
         if point is None:
             return _softened(self.original, self._reduced, None)
-        paid = penalties.paid(self.scaled, self._softening, point)
-        if not (by_level := self.game.ranks.max(np.any(paid, axis=1).astype(int))).any():
+        moves = penalties.added_multipliers(self.scaled, self._softening, point) is None
+        pays = penalties.leader_pays(self.scaled, self._softening, point)
+        if not (by_level := self.game.ranks.max(np.array([moves, pays], dtype=int))).any():
             return None
         factors = np.minimum(np.where(by_level, _HARDER, 1.0)[:, None] * self._softening, 1.0)
         return _softened(self.original, self._reduced, Softening(*factors))

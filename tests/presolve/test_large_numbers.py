@@ -108,6 +108,17 @@ def test_a_leaders_penalty_that_is_not_paid(size):
     assert solved(m) == pytest.approx(24, rel=1e-7)
 
 
+@sizes
+def test_a_penalty_that_is_always_paid_blurs_nothing_else(size):
+    m = kiosk()
+    m.f.made, m.f.short = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, None))
+    m.f.order = pyo.Constraint(expr=m.f.made + m.f.short == 3)
+    m.f.cost.expr += m.f.made + size * m.f.short
+    price = bh.dual_of(m.f.order)
+    assert solved(m) == pytest.approx(24.5, rel=1e-9)
+    assert (m.f.y[9].value, price.value) == pytest.approx((5.5, size), rel=1e-6)
+
+
 @pytest.mark.parametrize("size", [3e4, 1e7])
 def test_a_penalty_that_is_paid_counts_in_full(size):
     """The two routes take 5 of the 6 travellers, and the price of one more is the penalty."""
