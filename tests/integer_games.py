@@ -5,6 +5,7 @@ python tests/integer_games.py [COUNT] [SOLVER]     # tries many more than the te
 
 import itertools
 import sys
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,8 @@ import pyomo_bighype as bh
 KINDS = ("general", "binary", "two followers", "interdiction", "priced", "mixed", "switched")
 DISGUISES = ("plain", "loose", "unbounded", "odd units")
 BIG = 1e9
+PACKAGES = {"highs": "highspy", "gurobi": "gurobipy", "scip": "pyscipopt"}
+SOLVERS = [name for name, package in PACKAGES.items() if find_spec(package)]
 
 
 def draw(kind, seed):

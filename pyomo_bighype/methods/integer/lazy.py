@@ -108,5 +108,10 @@ class LazyScip(LazyEngine, Scip):
         model.includeConshdlr(handler, "reply", "optimal replies", _LAST, _LAST, _LAST)
         model.addPyCons(model.createCons(handler, "reply"))
 
+    def interrupt(self) -> None:
+        """SCIP fails if it is interrupted between presolving and solving. A later call follows."""
+        if self._model.getStage() != self._scip.SCIP_STAGE.INITSOLVE:
+            super().interrupt()
+
 
 LAZY: dict[type[Engine], type[LazyEngine]] = {Gurobi: LazyGurobi, Scip: LazyScip}

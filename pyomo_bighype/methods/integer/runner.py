@@ -115,7 +115,9 @@ class Runner:
                 timer.counts["nodes"] += run.nodes
                 if unused := set(self._config.solver_options) - set(options):
                     self._note(f"{engine.title} ran without {', '.join(sorted(unused))}.")
-            return run
+            # Gurobi gives an unbounded program the bound +inf.
+            has_bound = run.status not in (Status.UNBOUNDED, Status.FAILED)
+            return run if has_bound else run._replace(bound=-math.inf)
         raise BilevelError(
             "HiGHS takes a product only if one factor is an integer variable, and both have tight "
             "bounds. Give them such bounds, or use solver='gurobi' or solver='scip' "

@@ -170,6 +170,8 @@ class Search:
         floored = milp.plus([above], [(floor, math.inf, False)])
         floored = replace(floored, cost=np.r_[np.zeros(milp.width), 1.0], offset=0.0)
         run = solve(floored, separator=None, is_careful=False)
+        if run.status is Status.UNBOUNDED:  # which stands for "infeasible or unbounded"
+            return run._replace(status=Status.INFEASIBLE)
         return run._replace(bound=-math.inf) if run.bound < floor + 1 else run
 
     def _separate(self, master: Master, region: Milp, values: Array) -> list[Limit]:

@@ -1,12 +1,7 @@
 """Seeded random games with integer followers agree with plain enumeration."""
 
-from importlib.util import find_spec
-
 import pytest
-from integer_games import DISGUISES, KINDS, disagreement, draw, enumerated
-
-PACKAGES = {"highs": "highspy", "gurobi": "gurobipy", "scip": "pyscipopt"}
-SOLVERS = [name for name, package in PACKAGES.items() if find_spec(package)]
+from integer_games import DISGUISES, KINDS, SOLVERS, disagreement, draw, enumerated
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
