@@ -14,9 +14,12 @@ from scipy.optimize import linprog
 
 import pyomo_bighype as bh
 
-KINDS = ("general", "binary", "two followers", "interdiction", "priced", "mixed", "switched")
+KINDS = (
+    "general", "binary", "two followers", "interdiction", "priced", "mixed", "switched",
+    "real leader",
+)  # fmt: skip
 DISGUISES = ("plain", "loose", "unbounded", "odd units")
-BIG = 1e9
+BIG, ROUNDING = 1e9, 1e-11
 PACKAGES = {"highs": "highspy", "gurobi": "gurobipy", "scip": "pyscipopt"}
 SOLVERS = [name for name, package in PACKAGES.items() if find_spec(package)]
 
@@ -30,7 +33,7 @@ def draw(kind, seed):
 
     is_binary = kind in ("binary", "interdiction", "switched")
     m, x_top = (5, 1) if is_binary else (2, 4)
-    followers = []
+    m, followers = 1 if kind == "real leader" else m, []
     for _ in range(1 + (kind == "two followers")):
         n, top = (
             (5, 1 + seed % 2)
@@ -53,7 +56,9 @@ def draw(kind, seed):
             f.G, f.b = np.r_[f.G, [[-BIG, 0, 0, 0, 0], np.zeros(m)]], np.r_[f.b, 0, 0]
         followers.append(f)
     width = m + sum(len(f.c) for f in followers)
-    game = SimpleNamespace(m=m, top=x_top, followers=followers, cost=whole(9, width))
+    game = SimpleNamespace(
+        is_real=kind == "real leader", m=m, top=x_top, followers=followers, cost=whole(9, width)
+    )
     game.rows = whole(3, seed % 2, width)
     game.limits = game.rows.sum(axis=1) + 2
     if kind == "interdiction":
@@ -67,14 +72,13 @@ def draw(kind, seed):
 def enumerated(game):
     """The optimistic optimum, or None. A follower's last variable may be real."""
     values = []
-    for x in itertools.product(range(game.top + 1), repeat=game.m):
-        x = np.array(x, dtype=float)
+    for x in _near_breakpoints(game) if game.is_real else _grid(game.top, game.m):
         if game.followers[0].reals:
             values += _with_a_real(game, x)
             continue
         for replies in itertools.product(*(_best_replies(f, x) for f in game.followers)):
             z = np.concatenate([x, *replies])
-            if (game.rows @ z <= game.limits).all():
+            if (game.rows @ z <= game.limits + ROUNDING).all():
                 values.append(game.cost @ z)
     return min(values, default=None)
 
@@ -83,9 +87,19 @@ def _grid(top, count):
     return np.array(list(itertools.product(range(top + 1), repeat=count)), dtype=float)
 
 
+def _near_breakpoints(game):
+    """With one real x, all is linear between the points at which some y meets a row exactly."""
+    (f,), points = game.followers, [0, game.top]
+    for row, limit in zip(np.r_[np.c_[f.G, f.A], game.rows], np.r_[f.b, game.limits]):
+        if row[0]:
+            points += list((limit - _grid(f.top, len(f.c)) @ row[1:]) / row[0])
+    points = np.add.outer(np.unique(points), [-1e-8, 0, 1e-8]).reshape(-1, 1)
+    return points[(points[:, 0] >= 0) & (points[:, 0] <= game.top)]
+
+
 def _best_replies(f, x):
     grid = _grid(f.top, len(f.c))
-    grid = grid[(grid @ f.A.T + f.G @ x <= f.b).all(axis=1)]
+    grid = grid[(grid @ f.A.T + f.G @ x <= f.b + ROUNDING).all(axis=1)]
     costs = grid @ (f.c + f.P @ x)
     return grid[costs == costs.min(initial=np.inf)]
 
@@ -136,7 +150,7 @@ def build(game, disguise="plain"):
         return variables
 
     m = pyo.ConcreteModel()
-    z = x = add_variables(m, game.m, game.top)
+    z = x = add_variables(m, game.m, game.top, game.is_real)
     m.f = bh.Follower(range(len(game.followers)))
     for block, f in zip(m.f.values(), game.followers):
         y = add_variables(block, len(f.c), f.top, f.reals)
@@ -161,7 +175,8 @@ def disagreement(kind, seed, disguise, solver):
     found = pyo.value(m.value) if status == "optimal" else None
     if right is None and status == "infeasible":
         return None
-    if right is not None and found is not None and abs(found - right) <= 2e-5 * (1 + abs(right)):
+    slip = 1e-3 if game.is_real else 0  # the margin, times the objective's slope
+    if None not in (right, found) and abs(found - right) <= 2e-5 * (1 + abs(right)) + slip:
         return None
     return f"{kind} {seed}, {disguise}, {solver}: {status} at {found}, not {right}"
 

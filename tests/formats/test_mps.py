@@ -16,7 +16,7 @@ from pyomo_bighype.command import main
 from pyomo_bighype.formats import text
 
 # The follower buys the fewest crates that cover two thirds of the order less a third. For orders
-# of 0 to 5 that is 0, 1, 1, 2, 3, 3 crates, so 3 order - 5 crates + 1 is least at 4, where it is -2.
+# of 0 to 5 that is 0, 1, 1, 2, 3, 3 crates, so 3 order - 5 crates + 1 is least at 4: it is -2.
 MPS = """NAME crates
 ROWS
  L  limit

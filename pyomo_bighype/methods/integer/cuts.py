@@ -34,17 +34,13 @@ Form = tuple[tuple[int, float], ...]  # a `Linear` that can be a key
 class Escape(NamedTuple):
     """The reply is barred where form @ x >= outside, and is not where form @ x <= inside.
 
-    For integer x no value lies between the two. Otherwise `row` is the follower's row, and their
-    difference is its margin.
+    For integer x no value lies between the two. If a margin does, `row` is the follower's row.
     """
 
     form: Form
     inside: float
     outside: float
     row: int | None = None
-
-    def holds(self, z: Array) -> bool:
-        return value_at(dict(self.form), z) > (self.inside + self.outside) / 2
 
 
 class Cut(NamedTuple):

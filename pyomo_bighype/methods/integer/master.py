@@ -85,7 +85,7 @@ class Master:
         return Limit(terms, -math.inf, limit)
 
     def _is_bound(self, escape: Escape) -> bool:
-        return len(escape.form) == 1 and escape.row is None
+        return len(escape.form) == 1 and bool(self._region.integer[escape.form[0][0]])
 
     def _possible(self, cut: Cut) -> list[Escape]:
         return [escape for escape in cut.escapes if self._most(escape.form) >= escape.outside]
@@ -131,4 +131,4 @@ def _limited(region: Milp, escape: Escape, lower: float, upper: float) -> Milp:
 
 
 def _is_moderate(big: float, form: Form) -> bool:
-    return big <= _LARGEST_M * min(abs(a) for _, a in form)
+    return big <= _LARGEST_M * min((abs(a) for _, a in form), default=1.0)

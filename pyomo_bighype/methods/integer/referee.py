@@ -12,6 +12,7 @@ from pyomo_bighype.methods.integer.follower import Follower
 from pyomo_bighype.methods.integer.interdiction import without_opponent
 from pyomo_bighype.methods.integer.milp import ROUNDING, Milp, common_step
 from pyomo_bighype.methods.integer.runner import Runner
+from pyomo_bighype.methods.integer.steps import step_cuts
 from pyomo_bighype.methods.mip.engine import Status
 from pyomo_bighype.numerics.arrays import Array, Box
 
@@ -98,6 +99,9 @@ class Referee:
                 cost = (values if is_opponent else z)[follower.cost_column]
                 if follower.gains(x, cost, y):
                     cut = cutter.at(x, y, by_variables)
+                    if not (by_variables or is_opponent):
+                        steps = step_cuts(follower, z, y, bilevel.relaxation.integer)
+                        self.cuts |= dict.fromkeys(steps, follower.number)
                 own = follower.problem(x) if cut is None and not is_opponent else None
                 if own is None or len(own.violated(z[follower.columns])):
                     z[follower.columns] = y
