@@ -47,10 +47,10 @@ def draw(kind, seed):
         f.b += rng.integers(0, 13, 3) / 2
         f.P, f.reals = whole(2, n, m) * (kind == "priced"), int(kind == "mixed")
         if kind == "interdiction":  # some seeds have an item that cannot simply be left out
-            weights = rng.integers(-1 if seed % 3 == 0 else 1, 9, (2, n))
+            weights = rng.integers(-1 if seed % 3 == 0 else 1, 9 if seed % 5 else 3, (2, n))
             f.A, f.G = np.r_[weights, np.eye(n)], np.r_[np.zeros((2, m)), top * np.eye(n)]
             f.b = np.r_[weights.sum(axis=1) * top // 2, np.full(n, top)]
-            f.c = -rng.integers(1, 20, n).astype(float)
+            f.c = -rng.integers(1, 20 if seed % 5 else 3, n).astype(float)
         if kind == "switched":  # a big M on the leader's binary, and one on the follower's own
             f.A = np.r_[f.A, [[1, 0, 0], [0, 1, -BIG]]]
             f.G, f.b = np.r_[f.G, [[-BIG, 0, 0, 0, 0], np.zeros(m)]], np.r_[f.b, 0, 0]

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.extraction.problem import Problem, current
-from pyomo_bighype.game.game import Point
+from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.methods.integer.bilevel import Bilevel, read_bilevel
 from pyomo_bighype.methods.integer.cuts import MARGIN
 from pyomo_bighype.methods.integer.referee import Referee
@@ -67,7 +66,7 @@ def integer_answer(
     unit = problem.sense * bilevel.objective_unit
     if termination is not Termination.UNBOUNDED:
         if referee.best is not None:
-            answer.problem, answer.point = _with_multipliers(problem, bilevel.point(referee.best))
+            answer.point = _with_multipliers(problem.game, bilevel.point(referee.best))
             answer.objective = unit * referee.value
         if math.isfinite(search.bound):
             answer.bound = unit * search.bound
@@ -86,9 +85,8 @@ def _start(problem: Problem, bilevel: Bilevel, referee: Referee) -> None:
     referee.examine(values)
 
 
-def _with_multipliers(problem: Problem, point: Point) -> tuple[Problem, Point]:
+def _with_multipliers(game: Game, point: Point) -> Point:
     """A follower without integer variables is a linear program. The others' rows get no `dual`."""
-    game = problem.game
     is_linear = np.bincount(game.y_owner, game.y_integer, game.N) == 0
     has_dual, columns = is_linear[game.row_owner], np.flatnonzero(is_linear[game.y_owner])
     if has_dual.any():
@@ -97,7 +95,7 @@ def _with_multipliers(problem: Problem, point: Point) -> tuple[Problem, Point]:
         sides, free = Box(lower[rows], upper[rows]), Box(-np.inf, np.inf)
         found = LinearProgram(cost, game.R[rows][:, columns], sides, free, Timer()).solve()
         point.multipliers[rows] = -found.row_duals if found.is_optimal else np.nan
-    return replace(problem, row_signs=problem.row_signs * has_dual), point
+    return point
 
 
 def _margin_notes(bilevel: Bilevel, referee: Referee) -> list[str]:

@@ -69,7 +69,7 @@ class Referee:
         if self._step is not None and math.isfinite(lowest):
             offset = self._bilevel.relaxation.offset
             steps = math.ceil((lowest - offset) / self._step - 1e-3)
-            lowest = max(lowest, offset + steps * self._step)
+            lowest = offset + steps * self._step
         return min(lowest, self.value)
 
     def root(self) -> Milp:
@@ -81,37 +81,40 @@ class Referee:
         for follower, cutter in zip(self.followers, self._cutters):
             root = root.within(follower.columns, *follower.optimal_bounds())
             if (safe := follower.safe_reply(self._box)) is not None:
-                if (smaller := without_opponent(root, bilevel, follower)) is not None:
+                # Beside a general x, the cuts of its steps make its variables worth keeping.
+                if cutter.is_binary and (smaller := without_opponent(root, bilevel, follower)):
                     root = smaller.plus(cutter.bans.order(smaller) if bilevel.game.N == 1 else [])
                     self._opponents.add(follower.number)
                 root = root.plus([cutter.unconditional(safe).stated])
         return root
 
     def examine(self, values: Array, by_variables: bool = False) -> list[Cut]:
-        """Returns the cuts that a candidate breaks. The equilibrium at its x may become `best`."""
+        """The equilibrium at a candidate's x may become `best`.
+
+        Returns the cuts that are sure to rule the candidate out, the most general first.
+        """
         bilevel = self._bilevel
         z = bilevel.completed(values)
         x, cuts, has_replies = z[: bilevel.game.m], [], True
         for follower, cutter in zip(self.followers, self._cutters):
             status, y = follower.reply(x)
-            cut, is_opponent = None, follower.number in self._opponents
+            found: list[Cut] = []
+            is_opponent = follower.number in self._opponents
             if y is not None:
                 cost = (values if is_opponent else z)[follower.cost_column]
                 if follower.gains(x, cost, y):
-                    cut = cutter.at(x, y, by_variables)
+                    found.append(cutter.at(x, y, by_variables))
                     if not (by_variables or is_opponent):
-                        steps = step_cuts(follower, z, y, bilevel.relaxation.integer)
-                        self.cuts |= dict.fromkeys(steps, follower.number)
-                own = follower.problem(x) if cut is None and not is_opponent else None
+                        found[:0] = step_cuts(follower, z, y, bilevel.relaxation.integer)
+                own = follower.problem(x) if not found and not is_opponent else None
                 if own is None or len(own.violated(z[follower.columns])):
                     z[follower.columns] = y
             else:
                 has_replies = False
                 if status is Status.UNBOUNDED and (ray := follower.ray(x)) is not None:
-                    cut, self.unbounded = cutter.against(ray), follower.number
-            if cut is not None:
-                cuts.append(cut)
-                self.cuts[cut] = follower.number
+                    found, self.unbounded = [cutter.against(ray)], follower.number
+            self.cuts |= dict.fromkeys(found, follower.number)
+            cuts += [cut for cut in found if all(e.inside < e.outside for e in cut.escapes)]
         z = bilevel.completed(z)
         is_better = has_replies and bilevel.value(z) < self.value
         if is_better and not len(bilevel.relaxation.violated(z)):

@@ -83,6 +83,14 @@ def test_only_the_followers_wish_holds_its_variable_down(solver, top):
 
 
 @each_solver
+@pytest.mark.parametrize("top", [1000, 1e9, None])
+def test_a_wide_range_of_decisions_is_not_tried_one_by_one(solver, top):
+    """The reply is ceil(2 x / 3), which is never more than x."""
+    m, x, y = pair((0, top), (0, top))
+    assert optimum(aims(m, y, x - y, 3 * y >= 2 * x), solver, time_limit=60) == 0
+
+
+@each_solver
 def test_a_huge_m_in_the_followers_own_row(solver):
     """Opening costs 5 and earns x, so the follower opens from x = 5. A leak would make it free."""
     m, x, opens = pair(y=(0, 1))
