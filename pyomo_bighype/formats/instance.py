@@ -52,7 +52,9 @@ def mps_text(instance: Instance) -> str:
     lp, matrix = highspy.HighsLp(), instance.matrix.tocsc()
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.model_name_, lp.col_names_, lp.row_names_ = instance.name, instance.columns, instance.rows
-    lp.col_cost_, lp.offset_ = instance.cost, instance.offset
+    # HiGHS 1.13 sets no integer marker at a column without entries, so each gets a cost for now.
+    is_empty = (np.diff(matrix.indptr) == 0) & (instance.cost == 0)
+    lp.col_cost_, lp.offset_ = instance.cost + is_empty, instance.offset
     lp.sense_ = highspy.ObjSense.kMaximize if instance.maximises else highspy.ObjSense.kMinimize
     lp.col_lower_, lp.col_upper_ = instance.bounds
     lp.row_lower_, lp.row_upper_ = instance.sides
@@ -65,7 +67,12 @@ def mps_text(instance: Instance) -> str:
         failed = highspy.HighsStatus.kError
         if highs.passModel(lp) == failed or highs.writeModel(str(path)) == failed:
             raise BilevelError(f"HiGHS cannot write this model: {' '.join(complaints)}")
-        return path.read_text(encoding="utf-8")
+        lines = path.read_text(encoding="utf-8").splitlines()
+    empty = {instance.columns[j] for j in np.flatnonzero(is_empty)}
+    for k in range(lines.index("COLUMNS") + 1, lines.index("RHS")):
+        if (words := lines[k].split())[0] in empty and words[1] != "'MARKER'":
+            lines[k] = lines[k].rstrip().removesuffix(words[-1]) + "0"
+    return "\n".join(lines) + "\n"
 
 
 def _highs() -> tuple[Any, list[str]]:

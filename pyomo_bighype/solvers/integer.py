@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_bighype.certify.conflicts import conflict
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Game, Point
@@ -14,7 +15,7 @@ from pyomo_bighype.methods.integer.bilevel import Bilevel, read_bilevel
 from pyomo_bighype.methods.integer.cuts import MARGIN
 from pyomo_bighype.methods.integer.referee import Referee
 from pyomo_bighype.methods.integer.runner import Runner
-from pyomo_bighype.methods.integer.search import Search
+from pyomo_bighype.methods.integer.search import GRACE, Search
 from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import Box
@@ -22,7 +23,6 @@ from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
 from pyomo_bighype.solvers.answer import Answer
 
-_GRACE = 1.0  # seconds past a limit in which the best point is checked a second time
 _NEARLY_ZERO = 1e-3  # of the objective's unit, below which a gap is not relative to it
 _STOPS = {
     Termination.TIME_LIMIT: "reached the time limit",
@@ -50,7 +50,7 @@ def integer_answer(
     search = Search(bilevel, referee, runner, config.mip_gap, problem.sense)
     termination, doubter = search.run(), None
     if referee.best is not None and termination is not Termination.UNBOUNDED:
-        timer.extend(max(timer.remaining, _GRACE) if termination not in _STOPS else _GRACE)
+        timer.extend(max(timer.remaining, GRACE) if termination not in _STOPS else GRACE)
         with timer("finish"), suppress(OutOfTime, KeyboardInterrupt):
             doubter = referee.doubter()
     notes = [*problem.notes, *runner.notes, *_margin_notes(bilevel, referee)]
@@ -128,7 +128,7 @@ def _message(answer: Answer, termination: Termination, search: Search, referee: 
             "variables in it."
         )
     if termination is Termination.INFEASIBLE:
-        remedy = "Relax a constraint."
+        remedy = f"{conflict(answer.problem.game, Timer()) or ''} Relax a constraint.".strip()
         if referee.unbounded is not None:
             remedy = (
                 f"'{names.cost(referee.unbounded)}' can improve without end: bound its variables."

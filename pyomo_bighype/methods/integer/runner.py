@@ -16,6 +16,8 @@ from pyomo_bighype.methods.mip.portfolio import options_for
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
 
+# Of the time that is left, the lesser is kept to put a master's last points to the followers.
+_KEPT_SHARE, _KEPT_SECONDS = 0.05, 2.0
 _RELATIVE = 1e-9  # of the terms of a cost, within which two costs are equal
 
 
@@ -101,13 +103,17 @@ class Runner:
                 solver: Engine = LAZY.get(engine, Tree)(timer, separator)
             else:
                 solver = engine(timer)
+            seconds = timer.remaining
+            if scale is not None and not is_lazy:
+                seconds -= min(_KEPT_SHARE * seconds, _KEPT_SECONDS)
             try:
-                run = solver.run(request, timer.remaining, is_lazy and bool(self._config.tee))
+                run = solver.run(request, seconds, is_lazy and bool(self._config.tee))
             except Unavailable as error:
                 others = [other for other in self.engines if other is not engine]
                 if not any(other.takes(program) for other in others):
                     raise BilevelError(f"{error}: {error.remedy}.") from error
                 self.engines = others
+                separator = separator if self.is_lazy(is_bare=False) else None
                 self._note(f"{error}, so another solver took its place.")
                 continue
             if scale is not None:

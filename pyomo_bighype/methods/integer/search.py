@@ -26,6 +26,7 @@ _STOPS = {
     Status.OTHER_LIMIT: Termination.ITERATION_LIMIT,
     Status.INTERRUPTED: Termination.INTERRUPTED,
 }
+GRACE = 1.0  # seconds after a stop in which points may still be put to the followers
 _FIRST_DEPTH = 100.0  # how far below the best objective an unbounded master is first searched
 _DEEPEST = 1e10  # beyond this objective, a solver's tolerances are less than its rounding errors
 _SLIP = 1e-9  # by which rounding may leave a solver's bound short of the cutoff that it met
@@ -98,12 +99,14 @@ class Search:
             self._present = referee.cutoff
         else:
             self._present = max(self._present, min(run.bound + _SLIP, referee.cutoff))
+        if run.status in _STOPS:
+            self._timer.extend(GRACE)
         points = [self._cleaned(master, values) for values in run.solutions]
         broken = [referee.examine(z, self._is_lazy) for z in points]
-        if self._closes():
-            return None
         if run.status in _STOPS:
             return _STOPS[run.status]
+        if self._closes():
+            return None
         if self._present == -math.inf and referee.value < value:
             if referee.has_ray():
                 return Termination.UNBOUNDED
@@ -186,7 +189,7 @@ class Search:
         return limits and limits + self._cutoff(region)
 
     def _cleaned(self, master: Master, values: Array) -> Array:
-        if self._bilevel.is_pure or self._timer.remaining <= 0:
+        if self._bilevel.is_pure:
             return values
         return polished(master.milp(), values, self._timer)
 

@@ -205,6 +205,13 @@ def test_the_leader_cannot_forbid_the_best_reply(solver):
     assert x.value is None
 
 
+def test_constraints_in_conflict_are_named():
+    m = moore_and_bard()
+    m.far = pyo.Constraint(expr=m.x >= 20)
+    status, results = solve(m)
+    assert status == "infeasible" and "'far'" in results.solver.message
+
+
 @each_solver
 def test_a_follower_without_a_best_reply(solver):
     m, x, y = pair(y=(0, None))
