@@ -81,7 +81,7 @@ class GameView:
     @property
     def mu(self) -> float:
         """The least eigenvalue of the symmetric part of dF/dy, on the equalities' null space."""
-        return self._spectrum.mu
+        return self._spectrum.modulus
 
     @property
     def L(self) -> float:

@@ -1,8 +1,8 @@
 """Linear conditions on x that every follower needs in order to have a reply.
 
 A follower's rows conflict exactly when some combination u of them has u' R = 0 and a negative
-level. That level is affine in x, so it gives a cut. A ray along which a cost falls for ever gives
-one in the same way.
+right-hand side. That is affine in x, so it gives a cut. A ray along which a cost falls for ever
+gives one in the same way.
 """
 
 from typing import NamedTuple
@@ -18,16 +18,17 @@ from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, from_e
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
 
-_VIOLATED = 2e-10
+_VIOLATED = 2e-10  # twice HiGHS's tolerance
 _NAMED = 8  # constraints in one message
+_ZERO = 1e-12  # a smaller weight or coefficient in a certificate is a rounding error
 
 
 class Cut(NamedTuple):
-    """normal @ x[columns] <= level."""
+    """normal @ x[columns] <= limit."""
 
     columns: Array
     normal: Array
-    level: float
+    limit: float
     is_ray: bool  # beyond it the follower is unbounded; otherwise infeasible
     reason: str
 
@@ -48,17 +49,17 @@ def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
         return []
     listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
     reason = f"the followers cannot meet {listed} and their own constraints at once"
-    return [_cut(sp.csr_array(found.normal[None]), 0, found.level, False, reason)]
+    return [_cut(sp.csr_array(found.normal[None]), 0, found.limit, False, reason)]
 
 
-def _conflicts(game: Game, x: Array, timer: Timer, with_markets: bool) -> list[Cut]:
-    """Minimise each follower's largest violation. With markets, all share one."""
+def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool) -> list[Cut]:
+    """Minimise each follower's largest violation. With priced constraints, all share one."""
     index = np.r_[np.arange(game.p + game.r), game.p + np.arange(game.r)]
     sign = np.r_[np.ones(game.p + game.r), -np.ones(game.r)]
     flip = sp.diags_array(sign)
     rows, slopes = flip @ game.R[index], flip @ game.R_x[index]
     constant, owner = sign * np.r_[game.b, game.d][index], game.row_owner[index]
-    if with_markets:  # a market's pseudo-gradient is the slack of its constraint
+    if with_prices:  # a price player's pseudo-gradient is the slack of its constraint
         prices, values, slack = priced_slacks(game)
         of_x, of_y, of_sigma, _ = (slack[:, part] for part in game.parts)
         rows, slopes = sp.vstack([rows, -of_y - of_sigma @ game.K]), sp.vstack([slopes, of_x])
@@ -66,7 +67,7 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_markets: bool) -> list[C
         index, owner = np.r_[index, -1 - game.y_owner[prices]], np.r_[owner, game.y_owner[prices]]
     if not len(index):
         return []
-    group = np.zeros(len(owner), dtype=int) if with_markets else owner
+    group = np.zeros(len(owner), dtype=int) if with_prices else owner
     count = int(group.max()) + 1
     elastic = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
     result = LinearProgram(
@@ -79,7 +80,7 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_markets: bool) -> list[C
     if not result.is_optimal:
         return []
     weights = -result.row_duals
-    used = np.flatnonzero(weights > 1e-12)
+    used = np.flatnonzero(weights > _ZERO)
     combine = from_entries(weights[used], group[used], used, (count, len(group)))
     normals, rhs, cuts = sp.csr_array(-combine @ slopes), combine @ constant, []
     for i in np.flatnonzero(result.x[game.n :] > _VIOLATED).tolist():
@@ -90,7 +91,7 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_markets: bool) -> list[C
         ]
         listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
         listed += f" and {len(members) - _NAMED} more" * (len(members) > _NAMED)
-        who = "the followers" if with_markets else f"follower '{game.names.follower(i)}'"
+        who = "the followers" if with_prices else f"follower '{game.names.follower(i)}'"
         cuts.append(_cut(normals, i, rhs[i], False, f"{who} cannot meet {listed} at once"))
     return cuts
 
@@ -122,16 +123,17 @@ def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
     return cuts
 
 
-def _cut(normals: Sparse, i: int, level: float, is_ray: bool, reason: str) -> Cut:
+def _cut(normals: Sparse, i: int, limit: float, is_ray: bool, reason: str) -> Cut:
     span = slice(normals.indptr[i], normals.indptr[i + 1])
-    kept = np.abs(normals.data[span]) > 1e-12
-    return Cut(normals.indices[span][kept], normals.data[span][kept], float(level), is_ray, reason)
+    kept = np.abs(normals.data[span]) > _ZERO
+    return Cut(normals.indices[span][kept], normals.data[span][kept], float(limit), is_ray, reason)
 
 
 def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
     """Bounds on x from the followers whose rows depend on one leader variable only.
 
-    They are the answers to one linear program per follower and side, all solved as one game.
+    They are the answers to one linear program per follower and side, all solved as one game. The
+    kernel takes like followers together, where HiGHS would take them one by one.
     """
     lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
     R_x = game.R_x

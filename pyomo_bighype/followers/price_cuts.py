@@ -1,9 +1,10 @@
 """The condition on x for followers on several ranks to meet their priced constraints together.
 
 No rank has all the rows of that linear program, so it is solved by Dantzig and Wolfe's
-decomposition. For weights w on the markets, each rank finds the reply that leaves the most
-weighted slack. If even their sum leaves none, the ranks' multipliers give a cut. Otherwise that
-reply's slacks join those known, and the next weights are the ones that their best mix misses most.
+decomposition. For weights w on the priced constraints, each rank finds the reply that leaves the
+most weighted slack. If even their sum leaves none, the ranks' multipliers give a cut. Otherwise
+that reply's slacks join those known, and the next weights are the ones that their best mix misses
+most.
 """
 
 from typing import NamedTuple
@@ -21,10 +22,10 @@ _FAR = 1e6  # a box that keeps each rank's program bounded; a cut must not rest 
 
 
 class Conflict(NamedTuple):
-    """The markets in `names` can clear only where normal @ x <= level."""
+    """The priced constraints in `names` can clear only where normal @ x <= limit."""
 
     normal: Array
-    level: float
+    limit: float
     names: list[str]
 
 
@@ -46,9 +47,9 @@ def price_conflict(game: Game, x: Array, timer: Timer, tolerance: float) -> Conf
         known.append(constant + of_x @ x + of_sigma @ game.aggregate(y))
         if ranks.first(not trouble and weights @ known[-1] < -tolerance):
             sums = ranks.sum(np.r_[multipliers @ game.R_x, multipliers @ np.r_[game.b, game.d]])
-            level = ranks.first(float(weights @ constant - sums[-1]))
+            limit = ranks.first(float(weights @ constant - sums[-1]))
             used = [name for name, weight in zip(names, weights) if weight > _ZERO]
-            return Conflict(sums[:-1] - weights @ of_x, level, used)
+            return Conflict(sums[:-1] - weights @ of_x, limit, used)
         count = len(known)
         mix = LinearProgram(
             np.r_[np.zeros(count), 1.0],

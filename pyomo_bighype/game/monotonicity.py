@@ -2,7 +2,7 @@
 
 Multiplying a follower's cost by a positive weight changes no equilibrium. So the question is
 whether some weights W make W J positive semidefinite on the null space of the equalities, with
-J = dF/dy. A market is a player like any other: under the right weights its coupling is
+J = dF/dy. A price player is like any other: under the right weights its coupling is
 antisymmetric, and drops out.
 """
 
@@ -18,7 +18,10 @@ from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entrie
 _TINY_VARIABLES = 60
 _MOST_AGGREGATES = 150
 _NEGATIVE = 1e-7  # relative to the size of a row of J
-_MARKET = 1e6  # how much more a market's coupling counts: it has no curvature to absorb a misfit
+_PRICE = 1e6  # how much more a price's coupling counts, with no curvature to absorb a misfit
+_LEAK = 1e-11  # keeps a chain's stationary flow positive
+_ROUNDING = 1e-14  # a smaller eigenvalue or weight counts as zero
+_RANK = 1e-10  # a smaller singular value or distance shows dependence
 
 
 def is_monotone(game: Game, v: Array) -> bool | None:
@@ -63,7 +66,7 @@ def _balance_aggregates(game: Game, U: Sparse, V: Sparse) -> Array:
     def by_follower(matrix: Sparse) -> Array:
         keys = game.y_owner[entry_rows(matrix)] * count + matrix.indices
         sizes = np.bincount(keys, np.abs(matrix.data), game.N * count).reshape(game.N, count)
-        return sizes * np.where(game.is_price_player, _MARKET, 1.0)[:, None]
+        return sizes * np.where(game.is_price_player, _PRICE, 1.0)[:, None]
 
     reads, feeds = by_follower(U), by_follower(V)
     fed = ranks.sum(feeds.sum(axis=0))
@@ -79,7 +82,7 @@ def _balance_aggregates(game: Game, U: Sparse, V: Sparse) -> Array:
 def _stationary(chain: Array) -> Array:
     """The flow that a chain leaves unchanged. A small leak keeps every entry positive."""
     count = len(chain)
-    return np.maximum(np.linalg.solve((1 + 1e-11) * np.eye(count) - chain, np.ones(count)), 1.0)
+    return np.maximum(np.linalg.solve((1 + _LEAK) * np.eye(count) - chain, np.ones(count)), 1.0)
 
 
 def _positive(sizes: Array) -> Array:
@@ -115,7 +118,7 @@ def _by_aggregates(game: Game, jacobian: Sparse) -> bool | None:
     gram = ranks.sum((both.T @ both).toarray())
     lengths = _positive(np.sqrt(np.diag(gram)))
     values, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    factor = lengths[:, None] * axes * np.sqrt(np.where(values > 1e-14, values, 0.0))
+    factor = lengths[:, None] * axes * np.sqrt(np.where(values > _ROUNDING, values, 0.0))
     product = factor[:count].T @ factor[count:]
     if np.linalg.eigvalsh(product + product.T)[0] >= -2:
         return True
@@ -134,7 +137,7 @@ def _by_eigenvalues(game: Game, J: Array) -> bool | None:
     if not len(owner):
         return True
     member = 1.0 * (owner == np.arange(game.N)[:, None])
-    boost = np.where(game.is_price_player, _MARKET, 1.0)
+    boost = np.where(game.is_price_player, _PRICE, 1.0)
     sizes = member @ np.abs(J) @ member.T * np.outer(boost, boost)
     outflow = _positive(sizes.sum(axis=1))
     J = J * (_stationary(sizes.T / outflow) / outflow)[owner, None]
@@ -158,9 +161,9 @@ def _by_eigenvalues(game: Game, J: Array) -> bool | None:
             shares, distance = nnls(np.vstack((cuts, np.ones(cuts.shape[1]))), target)
         except RuntimeError:
             return None
-        if distance < 1e-10:
+        if distance < _RANK:
             return False if shares[: game.N].sum() > 1e-6 else None
-        weights = np.maximum(cuts @ shares, 1e-14)
+        weights = np.maximum(cuts @ shares, _ROUNDING)
     return None
 
 
@@ -170,7 +173,7 @@ def _on_null_space(game: Game, J: Array) -> tuple[Array, Array]:
     C /= _positive(np.abs(C).max(axis=1))[:, None]
     for i in range(game.N):
         own, rows = game.y_owner == i, C[game.C_owner == i]
-        free = null_space(rows[:, own], 1e-10) if len(rows) and own.any() else np.eye(own.sum())
+        free = null_space(rows[:, own], _RANK) if len(rows) and own.any() else np.eye(own.sum())
         bases.append(np.zeros((game.n, free.shape[1])))
         bases[-1][own] = free
         owners += [i] * free.shape[1]

@@ -1,4 +1,4 @@
-"""The constants mu and L of a game, in memory linear in its size."""
+"""A game's modulus of strong monotonicity and Lipschitz constant, in memory linear in its size."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -40,9 +40,10 @@ class NullSpace:
 class Spectrum:
     """Bounds on J = dF/dy at one point, restricted to the `NullSpace`.
 
-    `mu` is the least eigenvalue of the symmetric part, `L` the norm, and `skew` the norm of the
-    antisymmetric part. A small game's are exact; a large one's come from up to `steps` products
-    with J = J_y + J_sigma K, which is never formed. With no direction, mu is inf and L is zero.
+    `modulus` is the least eigenvalue of the symmetric part (the paper's mu), `L` the norm, and
+    `skew` the norm of the antisymmetric part. A small game's are exact. A large one's come from up
+    to `steps` products with J = J_y + J_sigma K, which is never formed. With no direction, the
+    modulus is inf and L is zero.
     """
 
     def __init__(self, space: NullSpace, jacobian: Sparse, steps: int = 3000) -> None:
@@ -104,7 +105,7 @@ class Spectrum:
         return float(np.sqrt(max(self._extremes(square)[1], 0.0)))
 
     @cached_property
-    def mu(self) -> float:
+    def modulus(self) -> float:
         least, greatest = self._symmetric
         is_rounding = abs(least) <= _ZERO * max(greatest, 0.0)
         return 0.0 if is_rounding else least

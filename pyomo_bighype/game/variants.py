@@ -35,7 +35,7 @@ def _followers_only(game: Game, costs: Functions, K: Sparse, **changes: Array | 
 
 
 def best_responses(game: Game, y: Array) -> Game:
-    """The game in which each follower replies to rivals who stay at y. Markets do not care."""
+    """The game in which each follower replies to rivals who stay at y. Prices have no cost."""
     sigma, parts = game.parts[2], game.contributions[1]
     long = np.flatnonzero(np.diff(parts.indptr) > _INLINE_TERMS)
     width = sigma.start + len(long)

@@ -103,11 +103,11 @@ class FeasibleSet:
         self.cuts += cuts
         lower, upper = (bound.copy() for bound in self._allowed)
         rows = [cut for cut in cuts if len(cut.columns) != 1]
-        for columns, normal, level, _, _ in cuts:
+        for columns, normal, limit, _, _ in cuts:
             if len(columns) == 1 and normal[0] > 0:
-                upper[columns] = np.minimum(upper[columns], level / normal)
+                upper[columns] = np.minimum(upper[columns], limit / normal)
             elif len(columns) == 1:
-                lower[columns] = np.maximum(lower[columns], level / normal)
+                lower[columns] = np.maximum(lower[columns], limit / normal)
         if rows:
             places, normals, rhs, *_ = zip(*rows)
             starts = np.cumsum([0, *map(len, places)])

@@ -13,6 +13,7 @@ from pyomo_bighype.numerics.arrays import Array, Box, inside
 from pyomo_bighype.numerics.qp import DenseRows
 
 _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
+_OF_REPLY = 1e-2  # the weight of y beside x where a start is made feasible, so that x moves little
 
 
 class Start(NamedTuple):
@@ -51,9 +52,9 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
             ]
             z, weights = (
                 z[np.r_[: game.m, game.m + free]],
-                np.r_[np.ones(game.m), np.full(len(free), 1e-2)],
+                np.r_[np.ones(game.m), np.full(len(free), _OF_REPLY)],
             )
-            step = joint.step(z, np.diag(weights), np.zeros(len(z)), 1e-2)
+            step = joint.step(z, np.diag(weights), np.zeros(len(z)), _OF_REPLY)
             x = x if step is None else x + step[: game.m]
         yield Start(x, 10 ** (0.5 - 3 * sample[0]), count % 2 == 1)
 

@@ -29,8 +29,8 @@ class Box(NamedTuple):
 
 def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> Array:
     """The point nearest to the target that keeps a margin from the bounds, or else the middle."""
-    room = np.minimum(margin, np.maximum(upper - lower, 0) / 2)
-    return np.clip(target, lower + room, upper - room)
+    margin = np.minimum(margin, np.maximum(upper - lower, 0) / 2)
+    return np.clip(target, lower + margin, upper - margin)
 
 
 def compact(matrix: Sparse) -> Any:

@@ -33,7 +33,7 @@ class SparseInverse:
         return weights
 
     def minimum_norm(self, rhs: Array) -> Array:
-        """The shortest z with rows @ z = levels."""
+        """The shortest z with rows @ z = rhs."""
         return self._columns @ self._weights(rhs)
 
     def project(self, z: Array) -> Array:

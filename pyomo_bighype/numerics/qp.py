@@ -36,7 +36,7 @@ def least_distance(rows: Array, rhs: Array) -> Solution | None:
 
 
 class Subspace:
-    """The solutions of rows @ z = levels: `minimum_norm(rhs)` plus the span of `basis`."""
+    """The solutions of rows @ z = rhs: `minimum_norm(rhs)` plus the span of `basis`."""
 
     def __init__(self, rows: Array) -> None:
         self.rows = rows
@@ -60,7 +60,7 @@ def minimise(
     hessian: Array, gradient: Array, subspace: Subspace, equal_to: Array, rows: Array,
     rhs: Array, least_curvature: float,
 ) -> Solution | None:  # fmt: skip
-    """Minimise gradient' z + z' hessian z / 2 within a subspace, with rows @ z <= levels.
+    """Minimise gradient' z + z' hessian z / 2 within a subspace, with rows @ z <= rhs.
 
     Curvature within the subspace is raised to `least_curvature`, which makes the problem convex.
     """
@@ -90,7 +90,7 @@ def minimise(
 
 
 class DenseRows(NamedTuple):
-    """A polyhedron as subspace.rows @ z = equal_to and rows @ z <= levels."""
+    """A polyhedron as subspace.rows @ z = equal_to and rows @ z <= rhs."""
 
     subspace: Subspace
     equal_to: Array

@@ -188,7 +188,7 @@ class RankReader(Reader):
         return self.ranks.max(super()._sense_among(followers))
 
     def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
-        """Rank 0 holds each market, and its price reaches all followers as an aggregate."""
+        """Rank 0 holds each price player, and its price reaches all followers as an aggregate."""
         row = {} if self.ranks.rank else {super()._add_market(target, sign, excess, is_free): 1.0}
         return self.atoms.declare(row, target)
 

@@ -29,6 +29,7 @@ _OUTLIER = 2.0  # a misfit of more than this many e-folds counts less
 _WIDE, _LOOSE = np.log(10), np.log(1000)  # a limit this far above its terms counts less; not at all
 # What a row's constant says: that the terms reach it, that they stay below it, or above it.
 _BALANCE, _LIMIT, _FLOOR = range(3)
+_CANCELLED = 1e-10  # of a tangent's terms; a smaller constant is a rounding error
 
 
 class _Rows(NamedTuple):
@@ -122,7 +123,7 @@ def _sums(game: Game) -> _Rows:
 
 def _tangent(slopes: Sparse, values: Array, v: Array, weight: float) -> _Rows:
     constant = values - slopes @ v
-    rounding = 1e-10 * (abs(slopes) @ np.abs(v))
+    rounding = _CANCELLED * (abs(slopes) @ np.abs(v))
     return _Rows(slopes, np.where(np.abs(constant) > rounding, constant, 0.0), weight)
 
 

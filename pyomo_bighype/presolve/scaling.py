@@ -19,6 +19,7 @@ from pyomo_bighype.presolve.magnitudes import variable_scales
 
 _OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
 _SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
+_ZERO = 1e-9  # a scaled value or a fraction that is only a solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Scaled:
         y = _restore(
             point.y, self.y_scale, (ours.y_lower, ours.y_upper), (theirs.y_lower, theirs.y_upper)
         )
-        x = np.where(theirs.x_integer & (np.abs(x - x.round()) < 1e-9), x.round(), x)
+        x = np.where(theirs.x_integer & (np.abs(x - x.round()) < _ZERO), x.round(), x)
         return Point(x, y, point.multipliers * self.multiplier_scale)
 
 
@@ -69,7 +70,7 @@ def rescale(
             factors = np.concatenate(variable_scales(game, None, sizes))
             if near is not None:  # a solved point knows better than the bounds
                 factors = np.where(
-                    np.abs(at) > 1e-9 * factors, np.minimum(factors, 10 * np.abs(at)), factors
+                    np.abs(at) > _ZERO * factors, np.minimum(factors, 10 * np.abs(at)), factors
                 )
             v = _beside(game, at, step * _tamed(game, at, step, factors))
         else:

@@ -66,8 +66,8 @@ def search_method(config: Any) -> Method:
         gamma=config.gamma,
         alpha=_schedule(config, "alpha"),
         beta=_schedule(config, "beta"),
-        sigma_y=_schedule(config, "sigma_y") or _schedule(config, "sigma"),
-        sigma_s=_schedule(config, "sigma_s") or _schedule(config, "sigma"),
+        tolerance_y=_schedule(config, "sigma_y") or _schedule(config, "sigma"),
+        tolerance_s=_schedule(config, "sigma_s") or _schedule(config, "sigma"),
         regime=config.regime,
         tolerance=config.tolerance,
     )

@@ -13,6 +13,8 @@ from pyomo_bighype.numerics.linear_program import LinearProgram
 
 ACCEPTED = 0.01  # of the gain that a step promised
 _FARTHEST = 1e6  # that one linear step may move a multiplier
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-7, 1e-4, 1e12  # of the gradient's size
+_ZERO = 1e-9  # a smaller violation or trust region is a rounding error
 
 
 class _Condensed(NamedTuple):
@@ -49,7 +51,7 @@ class QuadraticSteps:
 
     def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
         self._mpcc, self._branch = mpcc, branch
-        self._damping, self.dual_norm = 1e-4, 0.0
+        self._damping, self.dual_norm = _FIRST_DAMPING, 0.0
         self._known: Any = None  # the condensed equations and their subspace, while they last
         game = mpcc.game
         self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
@@ -81,10 +83,10 @@ class QuadraticSteps:
         equal_to = np.concatenate((-residuals, trial.slacks[active], upper[fixed]))
         elastic = np.c_[model.constraints @ basis, -np.ones(len(trial.constraints))]
         rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
-        room = -trial.constraints - model.constraints @ offset
-        rhs = np.concatenate((room, trial.slacks[~active], upper[above], -lower[below], [0.0]))
+        slacks = -trial.constraints - model.constraints @ offset
+        rhs = np.concatenate((slacks, trial.slacks[~active], upper[above], -lower[below], [0.0]))
         least = self._damping * max(largest(model.gradient), 1e-6) / (1 + largest(trial.z))
-        if trial.infeasibility > 1e-9:
+        if trial.infeasibility > _ZERO:
             least = max(least, self._damping)
         full = np.zeros((size + 1, size + 1))
         full[:-1, :-1] = basis.T @ (hessian @ basis)
@@ -121,10 +123,10 @@ class QuadraticSteps:
         if ratio > ACCEPTED:  # a rejected step's multipliers say nothing
             self._on_equations, self._on_constraints = self._proposed
         if ratio > 0.4:
-            self._damping = max(self._damping / 30, 1e-7)
+            self._damping = max(self._damping / 30, _LEAST_DAMPING)
         elif ratio < 0.1:
             self._damping = max(30 * self._damping, 1e-2)
-        return self._damping < 1e12
+        return self._damping < _MOST_DAMPING
 
 
 class LinearSteps:
@@ -175,4 +177,4 @@ class LinearSteps:
             self._radius = 0.1 * reach
         elif ratio > 0.7:
             self._radius = max(self._radius, 30 * reach)
-        return self._radius > 1e-9
+        return self._radius > _ZERO

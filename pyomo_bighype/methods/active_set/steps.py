@@ -15,6 +15,8 @@ _RUNAWAY = 1e11
 _ROUNDING = 1e-11  # a smaller step or violation counts as none
 _REACHED = 1e-6  # a larger violation at the end means that the branch was not reached
 _LINEAR_STEPS = 12
+_ON_RAY = 1e-9  # of the distance along a ray; a smaller deviation is a rounding error
+_REAL_GAIN = 1e-6  # a step that gains less is not followed to infinity
 
 
 def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial | None:
@@ -51,7 +53,7 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
         enters = mpcc.is_linear and not is_inside and np.isfinite(achieved)
         if achieved > ACCEPTED * gain or enters:
             trial, violation = reached, mpcc.violation(reached, branch)
-            if achieved > 1e-6 and (far := _far_along(mpcc, trial, branch, step)) is not None:
+            if achieved > _REAL_GAIN and (far := _far_along(mpcc, trial, branch, step)) is not None:
                 raise Unbounded(mpcc.point(far))
         if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
             break
@@ -61,17 +63,17 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
 def _far_along(mpcc: Mpcc, trial: Trial, branch: Branch, step: Array) -> Trial | None:
     """A point that shows the objective to fall without end, by following a long step further."""
     length, size = largest(step), largest(trial.z)
-    is_feasible = max(mpcc.violation(trial, branch), trial.infeasibility) <= 1e-9 * (1 + size)
+    is_feasible = max(mpcc.violation(trial, branch), trial.infeasibility) <= _ON_RAY * (1 + size)
     if length < 1 or not is_feasible or not (branch.active | branch.inactive).all():
         return None
     if largest(trial.v) > _RUNAWAY:
         return trial
-    ray, last = np.where(np.abs(step) > 1e-9 * length, step / length, 0.0), trial
+    ray, last = np.where(np.abs(step) > _ON_RAY * length, step / length, 0.0), trial
     for distance in np.geomspace(10 * (1 + size), 1e3 * _RUNAWAY, 5):
         z = trial.z + distance * ray
         far = mpcc.evaluate(z.copy())
         miss = max(largest(far.z - z), mpcc.violation(far, branch), far.infeasibility)
-        if not (miss <= 1e-9 * distance and far.objective < last.objective - 1e-6):
+        if not (miss <= _ON_RAY * distance and far.objective < last.objective - _REAL_GAIN):
             return None
         last = far
     return last

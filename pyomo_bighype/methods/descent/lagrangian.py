@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, Box, largest
 
-SETTLED = 1e-5  # a smaller violation is left to the finish, or to the restoration
+SETTLED = 1e-5  # a smaller violation is left to the active sets, or to the restoration
 _LEAST_RHO, _MOST_RHO = 3.0, 1e7
 _MARGIN = 2e-9  # the penalty aims this far inside an inequality, to end on its right side
 

@@ -21,6 +21,11 @@ _LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length b
 _SPREAD = 300.0  # of step lengths, to either side, that an iterative projection copes with
 _PAIRS, _MODEL_STEPS = 12, 40
 _NEAR, _MOST_OF_DISTANCE = 0.5, 0.8  # how a step approaches a bound that a follower imposes
+_CONDITION = 1e-9  # the least curvature of a BFGS matrix, as a share of its largest
+_MODEL_GAIN = 1e-5  # of what the steps on a model have gained; a smaller gain ends them
+_LEAST_PAIR = 1e-3  # of the current curvature; a flatter pair would spoil the model
+_LEAST_WEIGHT = 1e-7  # of the first, which bounds how long a step can grow
+_RESTORED = 1e-20  # a squared violation that the gate passes with room to spare
 
 
 class ArmijoSearch:
@@ -123,7 +128,7 @@ class Bfgs(ArmijoSearch):
         if self._hessian is None:
             slope = max(largest(current.gradient * ranges), 1e-8)
             self._hessian = np.diag(slope / ranges**2)
-        least = 1e-9 * largest(self._hessian)
+        least = _CONDITION * largest(self._hessian)
         step = self._set.tangent(current.x).step(current.x, self._hessian, current.gradient, least)
         if step is None:
             raise ProjectionFailed
@@ -162,7 +167,7 @@ class LimitedMemoryBfgs(ArmijoSearch):
     def _direction(self, current: Smoothed) -> Array:
         feasible_set, x, weights = self._set, current.x, self._set.ranges**-2
         self._curvature = self._curvature or max(
-            largest(current.gradient * feasible_set.ranges), 1e-12
+            largest(current.gradient * feasible_set.ranges), _TINY
         )
         diagonal, (up, down) = self._curvature * weights, np.zeros((2, len(self._pairs), len(x)))
 
@@ -177,7 +182,7 @@ class LimitedMemoryBfgs(ArmijoSearch):
         for _ in range(_MODEL_STEPS):
             move = feasible_set.project(x + z - slope / (curvature * weights), weights) - x - z
             Bs, gain = times(move), -float(slope @ move)
-            if not (gain > 1e-5 * total and (dBd := float(move @ Bs)) > 0):
+            if not (gain > _MODEL_GAIN * total and (dBd := float(move @ Bs)) > 0):
                 break
             length = min(1.0, 1.9 * gain / dBd)
             z, slope, total = z + length * move, slope + length * Bs, total + length * gain
@@ -186,7 +191,7 @@ class LimitedMemoryBfgs(ArmijoSearch):
 
     def _learn(self, step: Array, change: Array) -> None:
         sy = float(step @ change) / float(np.sum((step / self._set.ranges) ** 2))
-        if sy > 1e-3 * self._curvature:
+        if sy > _LEAST_PAIR * self._curvature:
             self._pairs.append((step, change))
         self._curvature = max(sy, 0.2 * self._curvature)
 
@@ -210,7 +215,7 @@ class DiagonalSecant(ArmijoSearch):
             ranges, blocks = self._set.ranges, self._set.blocks
             slopes = largest_by(blocks, np.abs(current.gradient * ranges), blocks.max() + 1)
             self.weights = np.maximum(slopes[blocks], _TINY) / (_FIRST_STEP * ranges**2)
-            self._least = 1e-7 * self.weights
+            self._least = _LEAST_WEIGHT * self.weights
         x, feasible_set = current.x, self._set
         for _ in range(4):
             step = feasible_set.project(x - current.gradient / self.weights, self.weights) - x
@@ -242,10 +247,10 @@ class Restoration:
         self._function, self._set = function, function.feasible_set
 
     def step(self, current: Smoothed) -> Smoothed | Stop:
-        if current.value <= 1e-20 * self._function.penalty.rho:
+        if current.value <= _RESTORED * self._function.penalty.rho:
             return Stop.CONVERGED
         x, descent = current.x, -current.gradient * self._set.ranges**2
-        length, step = 1e-12 / max(largest(descent), 1e-300), 0 * x
+        length, step = _TINY / max(largest(descent), 1e-300), 0 * x
         gain = -length * float(current.gradient @ descent)
         for _ in range(5):  # the projection may take away most of the step
             if not gain > 0:

@@ -20,7 +20,7 @@ _GAIN = 3.0  # how many times faster other units must be, to replace the user's
 class Constants(NamedTuple):
     """Of the pseudo-gradient at one point. See `Spectrum`."""
 
-    mu: float
+    modulus: float
     L: float
     skew: float
 
@@ -29,23 +29,23 @@ class Constants(NamedTuple):
 
         It is the least of the paper's bound and two that are sharper where J is nearly symmetric.
         """
-        mu, L, skew = self
+        modulus, L, skew = self
         if not L > 0:
             return np.zeros(np.shape(gamma))
-        general = 1 - gamma * (2 * mu - gamma * L**2)
-        symmetric = np.maximum(np.abs(1 - gamma * mu), np.abs(1 - gamma * L)) + gamma * skew
-        mixed = [1 - 2 * gamma * s + 2 * gamma**2 * (L * s + skew**2) for s in (mu, L)]
+        general = 1 - gamma * (2 * modulus - gamma * L**2)
+        symmetric = np.maximum(np.abs(1 - gamma * modulus), np.abs(1 - gamma * L)) + gamma * skew
+        mixed = [1 - 2 * gamma * s + 2 * gamma**2 * (L * s + skew**2) for s in (modulus, L)]
         return np.minimum(
             np.sqrt(np.maximum(np.minimum(general, np.max(mixed, axis=0)), 0)), symmetric
         )
 
     def best_step(self) -> float:
         """Of the steps that suit the three bounds, the one with the least rate."""
-        mu, L, skew = self
+        modulus, L, skew = self
         if not L > 0:
             return 1.0
-        symmetric = min(2 / (mu + L), 2 * _MARGIN / L)
-        steps = np.array([mu / L**2, symmetric, mu / (L * mu + skew**2) / 2])
+        symmetric = min(2 / (modulus + L), 2 * _MARGIN / L)
+        steps = np.array([modulus / L**2, symmetric, modulus / (L * modulus + skew**2) / 2])
         return float(steps[self.rate(steps).argmin()])
 
 
@@ -62,13 +62,13 @@ class Coordinates(NamedTuple):
         return self.null_space.game
 
     def constants(self, x: Array, y: Array) -> Constants:
-        """At a point in this frame's units. They are NaN where F has no derivative."""
+        """At a point in these coordinates. They are NaN where F has no derivative."""
         game = self.game
         jacobian = game.pseudo_gradient.jacobian(game.stack(x, y))
         if game.ranks.max(int(not np.isfinite(jacobian.data).all())):
             return Constants(np.nan, np.nan, np.nan)
         spectrum = Spectrum(self.null_space, jacobian, _LANCZOS_STEPS)
-        return Constants(spectrum.mu, spectrum.L, spectrum.skew)
+        return Constants(spectrum.modulus, spectrum.L, spectrum.skew)
 
 
 def choose_coordinates(scaled: Scaled, x: Array, y: Array, keep_units: bool) -> Coordinates:
@@ -80,7 +80,7 @@ def choose_coordinates(scaled: Scaled, x: Array, y: Array, keep_units: bool) -> 
 
     def speed(coordinates: Coordinates) -> float:
         found = coordinates.constants(x * coordinates.x_scale, y * coordinates.y_scale)
-        return 1 - float(found.rate(found.best_step())) if found.mu > 0 else 0.0
+        return 1 - float(found.rate(found.best_step())) if found.modulus > 0 else 0.0
 
     if keep_units or (wanted := _GAIN * speed(best)) > _GAIN * (1 - _FAST):
         return best

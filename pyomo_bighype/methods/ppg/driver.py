@@ -32,6 +32,7 @@ _SLOW = 0.95  # a rate at which the a priori bound needs 45 steps for each digit
 _DOUBLE_LOOP_ITERATIONS, _SINGLE_LOOP_ITERATIONS = 2000, 20_000
 _REACHES = (0.1, 1e-2, 1e-3)  # the first step of a run, and of the runs that return to its best
 _LOST = 1e-4  # a relative gain that is worth another run
+_FLAT = 1e-7  # of the greatest curvature; Lanczos's method cannot tell a smaller one from zero
 
 
 def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
@@ -110,8 +111,8 @@ def _regime(search: Search, function: Oracle, given: Parameters, x: Array) -> Re
     name, greatest = "general" if game.kind == "general" and function.eta <= _SLOW else "lqg", 0.0
     if game.kind == "LQSG" and (wanted or game.objective.degree[0] <= 2):
         least, greatest = _curvatures(search, function, x)
-        if least >= -1e-7 * greatest:
-            name = "lqsg_strongly_convex" if least > 1e-7 * greatest else "lqsg_convex"
+        if least >= -_FLAT * greatest:
+            name = "lqsg_strongly_convex" if least > _FLAT * greatest else "lqsg_convex"
         greatest = max(greatest, -least)
     name = wanted or name
     return Regime(name, REGIMES[name], greatest if REGIMES[name] is StoppingTest.ONE_STEP else 0.0)

@@ -28,10 +28,11 @@ class Projected(NamedTuple):
 class FollowerSets:
     """Boxes and subspaces have closed forms, taken for all such followers at once.
 
-    `unit` holds the usual size of each y. `seconds` gathers each follower's time in its polyhedron.
+    `sizes` holds the usual size of each y. `seconds` gathers each follower's time in its
+    polyhedron.
     """
 
-    def __init__(self, game: Game, unit: Array, timer: Timer) -> None:
+    def __init__(self, game: Game, sizes: Array, timer: Timer) -> None:
         self._game, self._per_row, self._timer = game, unit_rows(game.R), timer
         rows, slopes = (scale(matrix, self._per_row, None) for matrix in (game.R, game.R_x))
         owner, terms = game.row_owner, np.diff(rows.indptr)
@@ -39,7 +40,7 @@ class FollowerSets:
         is_box = np.bincount(owner[terms > 1], minlength=game.N) == 0
         is_subspace = np.bincount(owner[(terms > 0) & ~is_equality], minlength=game.N) == 0
         self._empty = np.flatnonzero(terms == 0)
-        self._row_size = abs(rows) @ unit
+        self._row_size = abs(rows) @ sizes
         self._slope_sizes = compact(abs(slopes))
 
         self._single = single = np.flatnonzero((terms == 1) & is_box[owner])
@@ -52,11 +53,11 @@ class FollowerSets:
             self._inverse = SparseInverse(self._equalities_rows)
 
         others = np.flatnonzero(~is_box & ~is_subspace)
-        self._polyhedra = self._split(others, rows, slopes, unit)
+        self._polyhedra = self._split(others, rows, slopes, sizes)
         self.seconds = np.zeros(len(others))
 
     def _split(
-        self, followers: Array, rows: Sparse, slopes: Sparse, unit: Array
+        self, followers: Array, rows: Sparse, slopes: Sparse, sizes: Array
     ) -> list[tuple[Polyhedron, slice, Array]]:
         game, everyone = self._game, np.arange(self._game.N + 1)
         order = np.flatnonzero(np.diff(rows.indptr))
@@ -68,7 +69,7 @@ class FollowerSets:
         for i in followers.tolist():
             self._timer.poll()
             own, index = slice(starts[i], starts[i + 1]), order[row_starts[i] : row_starts[i + 1]]
-            p, size = int(np.count_nonzero(index < game.p)), largest(unit[own])
+            p, size = int(np.count_nonzero(index < game.p)), largest(sizes[own])
             found.append(
                 (
                     Polyhedron(rows[index][:, own], slopes[index], p, size, kept, self._timer),

@@ -32,7 +32,7 @@ class StoppingTest(Enum):
 
 
 class Accuracy(NamedTuple):
-    """sigma for y and for s. The columns of s are multiplied by `columns` in its norm."""
+    """Tolerances for y and s. The columns of s are multiplied by `columns` in its norm."""
 
     y: float
     s: float
@@ -74,7 +74,7 @@ class _Progress:
 
 
 class InnerLoop:
-    """Algorithms 2 to 4, in the units of a frame.
+    """Algorithms 2 to 4, in some coordinates.
 
     `on_infeasible` is called, on all ranks, when a follower's set may be empty. It may raise.
     """

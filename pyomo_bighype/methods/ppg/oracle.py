@@ -29,13 +29,16 @@ _RETRIES = 40
 
 
 class Parameters(NamedTuple):
-    """The paper's parameters, in the user's units. None asks for the default."""
+    """The paper's parameters, in the user's units. None asks for the default.
+
+    The inner loop's two tolerances are the paper's sigma; in this code sigma is the aggregates.
+    """
 
     gamma: float | None = None
     alpha: Schedule | None = None
     beta: Schedule | None = None
-    sigma_y: Schedule | None = None
-    sigma_s: Schedule | None = None
+    tolerance_y: Schedule | None = None
+    tolerance_s: Schedule | None = None
     regime: str | None = None
     tolerance: float | None = None
 
@@ -52,10 +55,10 @@ class Oracle:
         game, self._timer = search.game, search.timer
         y = inside(game.y_lower, game.y_upper, np.zeros(game.n), 0.5)
         self._is_affine_in_y = not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y))
-        if not self._is_affine_in_y:  # mu and L mean little far from the equilibrium
+        if not self._is_affine_in_y:  # the modulus and L mean little far from the equilibrium
             reply = search.newton.solve(x, 1e-4, tolerance=0.5)
             y = y if reply is None else reply.v[game.parts[1]]
-        keep_units = any((parameters.gamma, parameters.sigma_y, parameters.sigma_s))
+        keep_units = any((parameters.gamma, parameters.tolerance_y, parameters.tolerance_s))
         self._coordinates = coordinates = choose_coordinates(
             search.incumbents.scaled, x, y, keep_units
         )
@@ -83,14 +86,14 @@ class Oracle:
         return not game.ranks.max(int(not np.isfinite(values.sum() + entries.sum())))
 
     def _measure(self, x: Array, y: Array) -> None:
-        """Take mu and L at this point."""
+        """Take the modulus of monotonicity and L at this point."""
         with self._timer("set-up"):
             constants = self._coordinates.constants(x * self._coordinates.x_scale, y)
-        if not constants.mu > 0:
+        if not constants.modulus > 0:
             raise BilevelError(
                 'method="ppg" needs a strongly monotone game (the paper\'s Standing Assumption 2), '
-                f"but mu = {constants.mu:.3g} on the null space of the followers' equalities, as "
-                f"with linear costs or strong coupling. {REMEDY}"
+                f"but mu = {constants.modulus:.3g} on the null space of the followers' equalities, "
+                f"as with linear costs or strong coupling. {REMEDY}"
             )
         self.constants, self._measured = constants, x
 
@@ -105,18 +108,18 @@ class Oracle:
     def default_accuracy(self, move: float, effort: int) -> Accuracy:
         """In proportion to the leader's move, in ranges. `effort` multiplies the most steps."""
         share = _SHARE * move * np.sqrt(max(1 - self.eta, 1e-6))
-        sigma = share * self._size
+        tolerance = share * self._size
         columns = self._search.feasible_set.ranges * self._coordinates.x_scale
-        return Accuracy(sigma, sigma, share, columns, effort * _MOST_STEPS)
+        return Accuracy(tolerance, tolerance, share, columns, effort * _MOST_STEPS)
 
     def accuracy(self, k: int, move: float, effort: int) -> Accuracy:
-        """sigma^k: the user's, which is met however many steps it takes, or the default."""
+        """The user's inner tolerance, which is met however many steps it takes, or the default."""
         given, accuracy = self._parameters, self.default_accuracy(move, effort)
-        if given.sigma_y:
-            accuracy = accuracy._replace(y=given.sigma_y(k), most_steps=np.inf)
-        if given.sigma_s:
-            sigma = given.sigma_s(k)
-            accuracy = Accuracy(accuracy.y, sigma, sigma)
+        if given.tolerance_y:
+            accuracy = accuracy._replace(y=given.tolerance_y(k), most_steps=np.inf)
+        if given.tolerance_s:
+            tolerance = given.tolerance_s(k)
+            accuracy = Accuracy(accuracy.y, tolerance, tolerance)
         return accuracy
 
     def start_from(self, estimate: Estimate) -> None:

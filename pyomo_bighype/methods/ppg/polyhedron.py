@@ -45,9 +45,9 @@ def _dense(matrix: Any) -> Array:
 
 
 class Polyhedron:
-    """rows @ z <= levels, with equality from row `p` on. Each row has length one.
+    """rows @ z <= rhs, with equality from row `p` on. Each row has length one.
 
-    `slopes` is d levels / dx. `size` is the usual size of z, and `kept` the most pieces to keep.
+    `slopes` is d rhs / dx. `size` is the usual size of z, and `kept` the most pieces to keep.
     """
 
     def __init__(

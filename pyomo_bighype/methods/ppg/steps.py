@@ -21,6 +21,8 @@ _HEADROOM = 1e8  # how far alpha may grow, at first
 _SLOWEST = 0.02  # a slower pace of the followers is found by halving, if it matters
 _RADIUS = 0.3  # in ranges; the longest default step
 _FIRST_EFFORT = 25  # the first inner loop has no warm start, and may take this many times longer
+_LEAST_MOVE = 1e-7  # in ranges; the inner tolerance follows the leader's move down to this
+_LEAST_VALUE = 1e-6  # a smaller scaled objective has no relative change to speak of
 
 
 class Regime(NamedTuple):
@@ -127,7 +129,7 @@ class RelaxedStep:
             with self._search.timer("leader step"):
                 x = self._move(current, steps, beta * shortening)
             move = largest((x - current.x) / feasible_set.ranges)
-            accuracy = function.accuracy(k, np.clip(move, 1e-7, 1.0), 1 + self._stalls)
+            accuracy = function.accuracy(k, np.clip(move, _LEAST_MOVE, 1.0), 1 + self._stalls)
             try:
                 following = function(x, current.reply, self._regime.test, accuracy)
             except Cutoff:
@@ -139,7 +141,7 @@ class RelaxedStep:
         else:
             return Stop.FAILED  # no step, however short, could be evaluated
         # An objective of zero has no relative change, and a large constant would hide any.
-        size = np.clip(abs(current.value), 1e-6, 1.0)
+        size = np.clip(abs(current.value), _LEAST_VALUE, 1.0)
         allowed = (self._given.tolerance or _TOLERANCE) * size * beta
         self._stalls = self._stalls + 1 if abs(following.value - current.value) <= allowed else 0
         self._k += 1
