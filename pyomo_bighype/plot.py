@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_bighype.analysis.derivatives import settle
-from pyomo_bighype.certify.gate import TOLERANCE
+from pyomo_bighype.analysis.settling import leader_violation, settle
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
-from pyomo_bighype.game.residuals import leader_violations
 from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.timer import Timer
 
 __all__ = ["convergence", "objective"]
 
@@ -161,11 +160,8 @@ def _scan(problem: Problem, columns: list[int], grids: list[Array]) -> Array:
 
 
 def _evaluate(problem: Problem, decision: Array) -> float:
-    scaled, _, point = settle(problem, decision)
-    game, v = scaled.game, scaled.game.stack(*point)
-    excess = leader_violations(game, v)[1]
-    if excess.max(initial=0) > TOLERANCE:
-        k, count = int(excess.argmax()), len(game.lower)
-        name = game.names.constraint(k) if k < count else game.names.x(k - count)
-        raise BilevelError(f"'{name}' is out of bounds. Change the limits, or the other values.")
-    return problem.sense * scaled.objective_scale * float(game.objective(v)[0])
+    game = problem.game
+    v = game.stack(*settle(game, decision, Timer()).point)
+    if (name := leader_violation(game, v)) is not None:
+        raise BilevelError(f"It violates '{name}'. Change the limits, or the other values.")
+    return problem.sense * float(game.objective(v)[0])

@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.errors import ApplicationError
+from pyomo.core import value
 from pyomo.opt import SolverFactory
 
+from pyomo_bighype.analysis.settling import leader_violation, solve_presolved
+from pyomo_bighype.analysis.verification import verify
+from pyomo_bighype.certify.violations import TOLERANCE
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import current, required
-from pyomo_bighype.followers.equilibrate import equilibrate
+from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.mip.cleaning import Cleaner
 from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.tables import Table
 
 
@@ -80,7 +85,7 @@ def compare(
     that solves the model it is given. `time_limit` and `tee` are for each named solver. A solver
     that fails gives a row, but a model that none could read raises.
     """
-    sense = read_model(model).sense
+    sense = read_model(model, integer_followers=True).sense
     if not isinstance(solvers, Mapping):
         solvers = {name: name for name in ([solvers] if isinstance(solvers, str) else solvers)}
     common = {"time_limit": time_limit, "tee": tee}
@@ -151,20 +156,36 @@ def _finite(number: Any) -> float | None:
 
 
 def exact_objective(model: Any) -> float:
-    """The leader's objective at its values, and the exact equilibrium next to the followers'."""
-    problem, timer = read_model(model), Timer()
-    x = required(problem.x, problem.used_x)
-    for j in np.flatnonzero(problem.game.x_integer & (np.abs(x - x.round()) > 1e-6))[:1]:
+    """The leader's objective at its values, and the exact equilibrium next to the followers'.
+
+    Integer followers have no equilibrium nearby to move to, so their values are verified instead.
+    """
+    problem = read_model(model, integer_followers=True)
+    game, x = problem.game, required(problem.x, problem.used_x)
+    for j in np.flatnonzero(game.x_integer & (np.abs(x - x.round()) > TOLERANCE))[:1]:
         raise BilevelError(f"The decision is not feasible: '{problem.x[j].name}' is no integer.")
-    with np.errstate(all="ignore"):
-        scaled = equilibrate(problem.game, x, timer)
-        cleaner = Cleaner(scaled.game, timer)
-        point = cleaner.equilibrium(
-            x / scaled.x_scale,
-            current(problem.y) / scaled.y_scale,
-            current(problem.dual_columns) / scaled.dual_scale,
+    if game.y_integer.any():
+        report = verify(model)
+        for check in (c for c in (report.leader, *report.followers) if not c.ok):
+            fault = f"violates '{check.violated}'" if check.violated else "could do better"
+            raise BilevelError(f"The point is no equilibrium: '{check.name}' {fault}.")
+        return value(problem.objective)
+    x, timer = np.where(game.x_integer, x.round(), x), Timer()
+    within = np.clip(x, game.x_lower, game.x_upper)
+
+    def nearest(scaled: Scaled) -> Point | None:
+        y, duals = current(problem.y), current(problem.dual_columns)
+        return Cleaner(scaled.game, timer).equilibrium(
+            within / scaled.x_scale, y / scaled.y_scale, duals / scaled.dual_scale
         )
+
+    with np.errstate(all="ignore"):
+        point = solve_presolved(game, within, timer, nearest, lambda point: point)[0]
         if point is None:
-            reason = cleaner.rejection or "the followers have no equilibrium there"
-            raise BilevelError(f"The decision is not feasible: {reason}.")
-        return problem.sense * scaled.objective_scale * cleaner.objective(point)
+            raise BilevelError("The decision is not feasible: the followers have no equilibrium.")
+        if (name := leader_violation(game, game.stack(x, *point[1:]))) is not None:
+            raise BilevelError(f"The decision is not feasible: the leader violates '{name}'.")
+        objective = problem.sense * float(game.objective(game.stack(*point))[0])
+    if not math.isfinite(objective):
+        raise BilevelError(f"The decision is not feasible: '{problem.objective}' is undefined.")
+    return objective

@@ -8,23 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.analysis.derivatives import decision
+from pyomo_bighype.analysis.settling import settle, without_leader
 from pyomo_bighype.certify.multipliers import wrong_multipliers
 from pyomo_bighype.certify.regret import Reply, gains
 from pyomo_bighype.certify.violations import TOLERANCE, check_leader
 from pyomo_bighype.certify.worst_case import worst_case
+from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, largest_by
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.assembly import read_part
 from pyomo_bighype.parallel.session import together
+from pyomo_bighype.presolve.reductions import presolve
 from pyomo_bighype.presolve.scaling import rescale
 from pyomo_bighype.process import one_blas_thread
 from pyomo_bighype.tables import Table
 
 _SHOWN = 12
+_LARGE_FOLLOWER = 1000  # variables; below this, Clarabel takes a fraction of a second
 
 
 class PlayerCheck(NamedTuple):
@@ -106,8 +111,8 @@ class Verification:
 def verify(model: Any, *, comm: Any = None) -> Verification:
     """Each player's infeasibility, and each follower's gain from deviating, at the model's values.
 
-    It hands every follower's own problem to a library's solver, and uses no solver of this
-    package. With `comm`, all its ranks call this together.
+    Each verdict rests on a library's solver for the follower's own problem, in the model's own
+    numbers. With `comm`, all its ranks call this together.
     """
     timer = Timer()
     with together(comm, timer, "verify") as ranks, np.errstate(all="ignore"):
@@ -145,8 +150,20 @@ def _require_convex(game: Game, x: Array, y: Array, timer: Timer) -> None:
         )
         game = replace(game, costs=costs)
     if game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any())):
-        scaled = rescale(game, (x, y))
+        presolved = presolve(without_leader(game, x))
+        is_quadratic = not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y))
+        scaled = presolved.scaled if is_quadratic else rescale(presolved.game, (x, y))
         require_convex(scaled.game, x / scaled.x_scale, timer)
+
+
+def _guess(game: Game, x: Array, timer: Timer) -> Array | None:
+    """The equilibrium of large blocks that sums join, whose Newton steps would take minutes."""
+    if np.bincount(game.y_owner).max() < _LARGE_FOLLOWER or find_blocks(game) is None:
+        return None
+    try:
+        return settle(game, x, timer).point.y
+    except BilevelError:
+        return None
 
 
 def _whole(values: Array, is_integer: Array) -> tuple[Array, Array]:
@@ -197,7 +214,7 @@ def _followers(reply: Reply, fraction: Array, timer: Timer) -> list[PlayerCheck]
 
     faults = np.flatnonzero(severity > 1)
     worst = {int(owners[k]): int(k) for k in faults[np.argsort(severity[faults])]}
-    gain, is_best = gains(reply, timer)
+    gain, is_best = gains(reply, partial(_guess, game, reply.x, timer), timer)
     return [
         PlayerCheck(
             names.follower(i),

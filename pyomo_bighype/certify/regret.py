@@ -8,6 +8,7 @@ of the terms of the cost's slope in y_j. A variable on its bound counts only if 
 penalty that is not paid excuses nothing, and neither does a limit that is far away.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -99,6 +100,10 @@ class Reply:
         return np.bincount(self.game.y_owner, values, self.game.N).astype(float)
 
 
+# Gives a y to search on from, or None. It is checked, and the proof of a gain never rests on it.
+Guess = Callable[[], Array | None]
+
+
 class Gains(NamedTuple):
     """A gain is inf for a follower that is unbounded, and NaN where no best reply was found."""
 
@@ -106,7 +111,7 @@ class Gains(NamedTuple):
     is_best: Array
 
 
-def gains(reply: Reply, timer: Timer) -> Gains:
+def gains(reply: Reply, guess: Guess, timer: Timer) -> Gains:
     """Each follower's cost less its least cost. All ranks call this together.
 
     A price's gain is the value of the resource that it is asked for, but that nobody uses.
@@ -115,7 +120,7 @@ def gains(reply: Reply, timer: Timer) -> Gains:
     allowed = reply.allowance(steps, reply.terms)
     costs = OwnCosts(reply.alone, reply.x)
     is_integer = reply.by_follower(game.y_integer) > 0
-    gain, beyond_doubt = _search(reply, costs, steps, allowed, ~is_integer, timer)
+    gain, beyond_doubt = _search(reply, costs, steps, allowed, ~is_integer, guess, timer)
     if is_integer.any():
         step, v = np.zeros(game.n), reply.alone.stack(reply.x, reply.y)
         for i in np.flatnonzero(is_integer).tolist():
@@ -145,16 +150,29 @@ def _is_felt(reply: Reply) -> Array:
     return abs(game.K).T @ game.ranks.max(felt) > 0
 
 
+def _checked(reply: Reply, y: Array | None) -> Array | None:
+    """y, if it meets every follower's constraints."""
+    if y is None:
+        return None
+    v = reply.game.stack(reply.x, y)
+    return (
+        y
+        if (check_followers(reply.game, v, magnitudes(reply.game, v)).severity <= 1).all()
+        else None
+    )
+
+
 def _search(
-    reply: Reply, costs: OwnCosts, steps: Steps, allowed: Array, wanted: Array, timer: Timer
-) -> tuple[Array, Array]:
+    reply: Reply, costs: OwnCosts, steps: Steps, allowed: Array, wanted: Array, guess: Guess,
+    timer: Timer,
+) -> tuple[Array, Array]:  # fmt: skip
     """The gain of each wanted follower, and the most of it that the doubt does not explain."""
     game, owner = reply.game, reply.game.y_owner
     travelled, slope, terms, doubt = np.zeros(game.n), reply.slope, reply.terms, reply.doubt
     of_others = reply.effects[:, game.parts[2]].sum(axis=1)  # which `costs` takes for constants
     gain, beyond_doubt = np.zeros((2, game.N))
     is_open = wanted & ~game.is_price_player
-    for _ in range(_ROUNDS):
+    for k in range(_ROUNDS):
         is_lost = is_open & ~np.isfinite(reply.by_follower(slope))
         gain[is_lost], is_open = np.nan, is_open & ~is_lost
         if not is_open.any():
@@ -169,7 +187,11 @@ def _search(
         is_exact = np.isfinite(bound) & (length == 1) & ~costs.is_curved
         is_open &= ~(bound <= enough) & ~is_exact
         has_failed = np.isnan(bound)
-        if (is_curved := is_open & costs.is_curved).any():
+        is_curved = is_open & costs.is_curved
+        if not k and is_curved.any() and (other := _checked(reply, guess())) is not None:
+            gain = np.maximum(gain, costs.saving(reply.y, travelled))
+            travelled = np.where(is_curved[owner], other - reply.y, travelled)
+        elif is_curved.any():
             y = reply.y + travelled
             radius = _TRUST * np.maximum(size, np.abs(y))
             step = costs.newton_step(y, steps.after(travelled), radius, is_curved)
@@ -180,7 +202,7 @@ def _search(
         doubted = reply.by_follower(reply.doubt * np.abs(travelled))
         beyond_doubt = np.maximum(beyond_doubt, gain - doubted)
         gain[largest_by(owner, np.abs(travelled), game.N) > UNBOUNDED] = np.inf
-        has_stalled = is_open & ~(gain - before > enough / 10)
+        has_stalled = is_open & ~(gain - before > enough / 10) & (k > 0)
         gain[has_stalled & has_failed & (beyond_doubt <= allowed)] = np.nan
         is_open &= ~has_stalled & np.isfinite(gain)
         if is_open.any():

@@ -5,69 +5,23 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from padded import (
+    ferry,
+    grocer,
+    holding,
+    limited,
+    offset,
+    penalised,
+    rewarded,
+    switched,
+    with_slack,
+)
 from pytest import approx
 from scipy.optimize import linprog
 
 import pyomo_bighype as bh
+from pyomo_bighype.analysis import verification
 from pyomo_bighype.certify import integer_reply
-
-
-def holding(x, *y, bounds=(0, None), domain=pyo.Reals):
-    """A leader's x and one follower's variables, at these values."""
-    m = pyo.ConcreteModel()
-    m.x, m.f = pyo.Var(initialize=x), bh.Follower()
-    m.f.y = pyo.Var(range(len(y)), bounds=bounds, domain=domain)
-    for variable, value in zip(m.f.y.values(), y):
-        variable.set_value(value, skip_validation=True)
-    return m, m.x, *m.f.y.values()
-
-
-def ferry(fare, *trips, money=1, people=1):
-    """Six travellers take a ferry for 2 + fare, or a bridge for 7."""
-    m, x, boat, bridge = holding(fare, *(people * count for count in trips))
-    m.f.all = pyo.Constraint(expr=boat + bridge == 6 * people)
-    m.f.cost = pyo.Objective(expr=money * ((2 + x) * boat + 7 * bridge))
-    return m
-
-
-def grocer(price, *bought, money=1, people=1):
-    """The buyer wants 9 - price of one good, and 5 - price of the other."""
-    m, x, *goods = holding(price, *(people * amount for amount in bought))
-    costs = (y**2 / (2 * people) + (x - value) * y for y, value in zip(goods, (9, 5)))
-    m.f.cost = pyo.Objective(expr=money * sum(costs))
-    return m
-
-
-def limited(m, size):
-    m.f.far = pyo.Constraint(m.f.y.index_set(), rule=lambda f, j: f.y[j] <= size)
-    m.f.farther = pyo.Constraint(expr=sum(m.f.y.values()) <= 3 * size)
-
-
-def switched(m, size):
-    m.open = pyo.Var(domain=pyo.Binary, initialize=1)
-    m.f.gate = pyo.Constraint(expr=sum(m.f.y.values()) <= size * m.open)
-
-
-def with_slack(m, size):
-    total = sum(m.f.y.values())
-    m.f.rest = pyo.Var(bounds=(0, None), initialize=size - pyo.value(total))
-    m.f.split = pyo.Constraint(expr=total + m.f.rest == size)
-
-
-def penalised(m, size):
-    m.f.over = pyo.Var(bounds=(0, None), initialize=0)
-    m.f.soft = pyo.Constraint(expr=sum(m.f.y.values()) - m.f.over <= 20)
-    m.f.cost.expr += size * m.f.over
-
-
-def rewarded(m, size):
-    m.f.served = pyo.Var(bounds=(0, 4), initialize=4)
-    m.f.cost.expr += size * (4 - m.f.served)
-
-
-def offset(m, size):
-    m.f.cost.expr += size * (1 + m.x**2)
-
 
 POINTS = [
     (ferry, (1, 6, 0), 0),
@@ -154,6 +108,18 @@ def test_a_long_sum_in_a_cost():
     m, _, *y = holding(0, *[0.0] * 20)
     m.f.cost = pyo.Objective(expr=sum(y) ** 2 + sum(v**2 - 42 * v for v in y))
     assert bh.verify(m).max_gain == approx(420)
+
+
+@pytest.mark.parametrize("is_honest", [True, False])
+def test_a_large_follower_whose_blocks_share_roads(is_honest, monkeypatch):
+    """600 drivers pick a road that costs its volume, or one that costs 200 more. 400 should."""
+    m, _, *y = holding(0, *[1.0, 0.0] * 600)
+    m.f.one = pyo.Constraint(range(600), rule=lambda f, i: y[2 * i] + y[2 * i + 1] == 1)
+    near, far = sum(y[::2]), sum(y[1::2])
+    m.f.cost = pyo.Objective(expr=near**2 / 2 + far**2 / 2 + 200 * far)
+    if not is_honest:
+        monkeypatch.setattr(verification, "_guess", lambda game, *_: np.zeros(game.n))
+    assert bh.verify(m).max_gain == approx(200**2)
 
 
 def test_a_cost_that_is_convex_only_where_its_equality_holds():
