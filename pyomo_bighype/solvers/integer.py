@@ -15,7 +15,7 @@ from pyomo_bighype.methods.integer.bilevel import Bilevel, read_bilevel
 from pyomo_bighype.methods.integer.cuts import MARGIN
 from pyomo_bighype.methods.integer.referee import Referee
 from pyomo_bighype.methods.integer.runner import Runner
-from pyomo_bighype.methods.integer.search import GRACE, Search
+from pyomo_bighype.methods.integer.search import GRACE, CutSearch
 from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import Box
@@ -47,7 +47,7 @@ def integer_answer(
         referee = Referee(bilevel, runner, config.mip_gap)
         if config.warmstart:
             _start(problem, bilevel, referee)
-    search = Search(bilevel, referee, runner, config.mip_gap, problem.sense)
+    search = CutSearch(bilevel, referee, runner, config.mip_gap, problem.sense)
     termination, doubter = search.run(), None
     if referee.best is not None and termination is not Termination.UNBOUNDED:
         timer.extend(max(timer.remaining, GRACE) if termination not in _STOPS else GRACE)
@@ -113,7 +113,7 @@ def _margin_notes(bilevel: Bilevel, referee: Referee) -> list[str]:
     return []
 
 
-def _message(answer: Answer, termination: Termination, search: Search, referee: Referee) -> str:
+def _message(answer: Answer, termination: Termination, search: CutSearch, referee: Referee) -> str:
     assert answer.problem is not None
     names, solver = answer.problem.game.names, answer.info["solver"]
     kept = "No equilibrium was found" if answer.point is None else "Its best point is verified"

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
-from pyomo_bighype.methods.integer.follower import Follower
+from pyomo_bighype.methods.integer.follower import FollowerProblem
 from pyomo_bighype.methods.integer.interdiction import Bans
 from pyomo_bighype.methods.integer.milp import (
     ROUNDING,
@@ -59,7 +59,7 @@ class Cut(NamedTuple):
 class Cutter:
     """Makes the cuts of one follower. They hold for every x in the box."""
 
-    def __init__(self, follower: Follower, box: Box, integer: Array) -> None:
+    def __init__(self, follower: FollowerProblem, box: Box, integer: Array) -> None:
         self._follower, self._box, self._integer = follower, box, integer
         is_binary = integer & (box.lower >= 0) & (box.upper <= 1)
         self.bans = Bans(follower, is_binary)

@@ -14,7 +14,7 @@ from pyomo_bighype.numerics.arrays import Array, Box, from_entries
 from pyomo_bighype.numerics.linear_program import LinearProgram
 
 
-class Follower:
+class FollowerProblem:
     """It minimises (cost + prices @ x) @ y, with A y <= b + G x and y within its bounds.
 
     Here y is its variables and then their products with each other. They stand at `columns` in the

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.methods.integer.bilevel import Bilevel
-from pyomo_bighype.methods.integer.follower import Follower
+from pyomo_bighype.methods.integer.follower import FollowerProblem
 from pyomo_bighype.methods.integer.milp import ROUNDING, ROW_TOLERANCE, Limit, Linear, Milp, row_of
 from pyomo_bighype.numerics.arrays import Array, Box, scale
 
@@ -24,7 +24,7 @@ class Bans:
     So a cut charges that loss, where it would otherwise need a big M.
     """
 
-    def __init__(self, follower: Follower, is_binary: Array) -> None:
+    def __init__(self, follower: FollowerProblem, is_binary: Array) -> None:
         A, G, own = follower.A, follower.G, follower.own
         rows = np.flatnonzero((np.diff(A.indptr) == 1) & (np.diff(G.indptr) == 1))
         y, a = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
@@ -99,7 +99,7 @@ class Bans:
         ]
 
 
-def without_opponent(milp: Milp, bilevel: Bilevel, follower: Follower) -> Milp | None:
+def without_opponent(milp: Milp, bilevel: Bilevel, follower: FollowerProblem) -> Milp | None:
     """The relaxation with a follower's cost in place of its variables, if it is an opponent.
 
     It is one if the leader sees those variables only through that cost, and only gains as the cost

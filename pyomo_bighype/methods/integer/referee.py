@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_bighype.methods.integer.bilevel import Bilevel
 from pyomo_bighype.methods.integer.conditioning import implied_bounds, is_empty
 from pyomo_bighype.methods.integer.cuts import Cut, Cutter
-from pyomo_bighype.methods.integer.follower import Follower
+from pyomo_bighype.methods.integer.follower import FollowerProblem
 from pyomo_bighype.methods.integer.interdiction import without_opponent
 from pyomo_bighype.methods.integer.milp import ROUNDING, Milp, common_step
 from pyomo_bighype.methods.integer.runner import Runner
@@ -37,7 +37,7 @@ class Referee:
         self.followers, self._cutters = [], []
         for i in range(bilevel.game.N):
             runner.timer.poll()
-            self.followers.append(Follower(bilevel, i, runner))
+            self.followers.append(FollowerProblem(bilevel, i, runner))
             self._cutters.append(Cutter(self.followers[-1], self._box, whole.integer[:m]))
         self._opponents: set[int] = set()
         is_whole, (w, a, b) = whole.integer.copy(), whole.products.T

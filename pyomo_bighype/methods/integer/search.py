@@ -42,7 +42,7 @@ class Node(NamedTuple):
     settled: frozenset[Cut]
 
 
-class Search:
+class CutSearch:
     """Best-first search over parts of the relaxation. Most problems never need a second part.
 
     `sense` is -1 if the user maximises.

@@ -7,7 +7,7 @@ problems with general integers the two together need about half the rounds.
 import numpy as np
 
 from pyomo_bighype.methods.integer.cuts import Cut, Escape
-from pyomo_bighype.methods.integer.follower import Follower
+from pyomo_bighype.methods.integer.follower import FollowerProblem
 from pyomo_bighype.methods.integer.milp import ROW_TOLERANCE, Linear, common_step, row_of
 from pyomo_bighype.methods.integer.runner import cost_tolerance
 from pyomo_bighype.numerics.arrays import Array
@@ -17,7 +17,7 @@ _MOST_WORK = 2e7  # products in the search for short steps, about as long as a f
 _CANCELS = 1e-12  # of its terms, below which a step's effect on a row is rounding
 
 
-def step_cuts(follower: Follower, z: Array, best: Array, integer: Array) -> list[Cut]:
+def step_cuts(follower: FollowerProblem, z: Array, best: Array, integer: Array) -> list[Cut]:
     """For a candidate z at which the follower would rather reply with `best`."""
     y = z[follower.columns]
     steps = _short_steps(follower, z[: follower.G.shape[1]], y) or [best - y]
@@ -29,7 +29,7 @@ def step_cuts(follower: Follower, z: Array, best: Array, integer: Array) -> list
     ]
 
 
-def _short_steps(follower: Follower, x: Array, y: Array) -> list[Array]:
+def _short_steps(follower: FollowerProblem, x: Array, y: Array) -> list[Array]:
     """Gainful and feasible steps of one unit in one or two variables, which use the least room."""
     columns, (lower, upper) = np.flatnonzero(follower.is_plain), follower.own.bounds
     if len(follower.b) * len(columns) ** 2 > _MOST_WORK:
@@ -50,7 +50,7 @@ def _short_steps(follower: Follower, x: Array, y: Array) -> list[Array]:
     return [np.bincount(columns[pair], signs[pair], len(y)) for pair in pairs]
 
 
-def _cut(follower: Follower, step: Array, integer: Array) -> Cut:
+def _cut(follower: FollowerProblem, step: Array, integer: Array) -> Cut:
     """Its claim is false, so one of the rows and bounds must leave no room for the step."""
     uses, (lower, upper) = follower.A @ step, follower.own.bounds
     rows: list[tuple[Linear, float]] = []
