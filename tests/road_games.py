@@ -74,7 +74,7 @@ def toll_model(network, trips, tolled, form="origins", max_toll=20.0):
     return m
 
 
-def fleet(count, hours=12, seed=0):
+def fleet(count, hours=12, seed=0, power=2):
     """An operator charges vehicles at a tariff and a cost that rises with the load; each vehicle
     has its hours, its need and a battery. The leader wants a flat load with a small tariff."""
     random, m = np.random.default_rng(seed), pyo.ConcreteModel()
@@ -93,7 +93,7 @@ def fleet(count, hours=12, seed=0):
         m.hours, rule=lambda m, t: sum(v.charge[t] for v in m.operator.vehicle.values()) / count
     )
     base = 1 + np.sin(np.arange(hours) * 2 * np.pi / hours)
-    common = sum((m.tariff[t] + base[t]) * load[t] + load[t] ** 2 for t in m.hours)
+    common = sum((m.tariff[t] + base[t]) * load[t] + load[t] ** power for t in m.hours)
     m.operator.cost = pyo.Objective(expr=own / count + common)
     m.peaks = pyo.Objective(expr=sum(load[t] ** 2 + 0.02 * m.tariff[t] ** 2 for t in m.hours))
     return m

@@ -2,7 +2,9 @@
 
 At a small weight, the relaxation's gradient is the hypergradient, or on a kink a mean of those on
 its sides. Where it promises a gain, the step is tried on exact equilibria. If that gains nothing,
-the gradient at its end joins the first, and the next step must descend for both.
+the gradient at its end joins the first, and the next step must descend for both. Where
+indifferent followers switch and the objective jumps, the wall's normal joins it instead: the
+change in the potential's gradient in x.
 """
 
 from pyomo_bighype.certify.stationarity import Stationarity, allowed_gain
@@ -12,12 +14,13 @@ from pyomo_bighype.methods.loop import Iterate
 from pyomo_bighype.methods.relaxation.objective import Relaxation, Replies
 from pyomo_bighype.methods.relaxation.scales import Scales
 from pyomo_bighype.methods.search import Search
-from pyomo_bighype.numerics.arrays import Array, largest
+from pyomo_bighype.numerics.arrays import largest
 
 TEST = "relaxed hypergradient"
 _SAMPLES = 30
-# Where the followers are indifferent the objective jumps, and the shortest step back is the best.
-_LENGTHS = (1e-4, 1e-2, 0.1)
+_LENGTHS = (1e-4, 1e-2, 0.1, 1.0)  # where the objective jumps, the shortest step back is the best
+_JUMP = 10.0  # a loss of this many times the promised gain is one
+_STEEPEST = 1e3  # times the first gradient; a steeper one would cost the LP its accuracy
 
 
 def limit_test(
@@ -33,18 +36,16 @@ def limit_test(
             multipliers = leader.penalty * leader.excess(at.reply.relaxed.u)
             duals[0][feasible_set.outside] = -multipliers * scales.objective / scales.constraints
             return Stationarity(TEST, gain, allowed, duals=duals), None
-        if (trial := function.at(feasible_set.project(at.x + step), at.reply)) is None:
+        ends = (feasible_set.project(at.x + length * step) for length in _LENGTHS)
+        if not (trials := [trial for x in ends if (trial := function.at(x, at.reply))]):
             break
-        if trial.objective < enough:
-            shorter = (
-                function.at(feasible_set.project(at.x + t * step), at.reply) for t in _LENGTHS
-            )
-            best = min([trial, *filter(None, shorter)], key=lambda found: found.objective)
+        if (best := min(trials, key=lambda trial: trial.objective)).objective < enough:
             return Stationarity(TEST, gain, allowed), best
-        gradients.append(_tamed(scales.objective * trial.gradient, gradients[0]))
+        worse = next((trial for trial in trials if trial.objective > at.objective), trials[-1])
+        if (worse.objective - at.objective) * scales.objective > _JUMP * gain:
+            wall = (at.reply.exact.gradient - worse.reply.exact.gradient)[: len(step)]
+            gradients.append(wall * (_STEEPEST * largest(gradients[0]) / (largest(wall) or 1.0)))
+        else:
+            slope = scales.objective * worse.gradient
+            gradients.append(slope / max(1.0, largest(slope) / (_STEEPEST * largest(gradients[0]))))
     return Stationarity(TEST, gain, allowed), None
-
-
-def _tamed(gradient: Array, first: Array) -> Array:
-    """Beyond a jump the gradient is as large as one over the weight, which would swamp the LP."""
-    return gradient / max(1.0, 1e-3 * largest(gradient) / largest(first))

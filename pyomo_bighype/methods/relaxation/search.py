@@ -1,5 +1,7 @@
 """An iterated local search of the leader, where the followers are blocks joined by a few sums."""
 
+from itertools import cycle
+
 import numpy as np
 
 from pyomo_bighype.followers.blocks.costs import Plain
@@ -16,7 +18,10 @@ from pyomo_bighype.numerics.arrays import Array
 _HEAVY = 10.0  # a weight at which the relaxed reply is nearly the leader's favourite
 _LIGHT = (0.05, 0.05, 0.25)  # the weights after kicks, in turn; a larger one would undo the kick
 _FIRST_RADIUS, _KICK_RADIUS = 1.0, 0.3
-_PATIENCE, _MOST_STARTS = 8, 40  # the search ends after that many kicks in a row without progress
+# The search ends when kicks have made no progress for this many Newton steps of the followers,
+# or for `_FAILURES` kicks in a row: at least the first number, and at most the second.
+_PATIENCE, _FAILURES, _MOST_STARTS = 1000, (4, 20), 60
+_PICKED = 0.25  # the share of the decisions that some kicks move
 _PROGRESS = 1e-3  # of all that the search has gained
 
 
@@ -66,21 +71,24 @@ class LocalSearch:
         descents, starts = self._descents, self._search.settings.starts
         kicks, bound = Kicks(self._search, self._scales.steps), self._lower_bound(best)
         self._finish.offer_early(best.last.reply.exact)
-        failures = 0
+        counts = self._search.timer.counts
+        progress = start, counts["newton steps"]
         while start + 1 < (starts or _MOST_STARTS) and self._search.game.m:
             x, objective, near = best.last.x, best.last.objective, best.last.reply
             noticed = _PROGRESS * max(highest - objective, 0) + FINE
-            if not starts and (failures >= _PATIENCE or objective - bound <= noticed):
+            is_spent = counts["newton steps"] - progress[1] >= _PATIENCE
+            is_stalled = start - progress[0] >= _FAILURES[not is_spent]
+            if not starts and (is_stalled or objective - bound <= noticed):
                 break
-            start, failures = start + 1, failures + 1
-            weight = _LIGHT[start % len(_LIGHT)]
-            if run := descents.begin(
-                kicks(x), near, best.function.leader, weight, _KICK_RADIUS, start
-            ):
+            start += 1
+            weight, leader = _LIGHT[start % len(_LIGHT)], best.function.leader
+            if run := descents.begin(kicks(x), near, leader, weight, _KICK_RADIUS, start):
                 run = descents.follow(run, ROUGH, start, objective - noticed)
-            if run and run.last.objective < objective:
-                best, failures = run, failures * (run.last.objective > objective - noticed)
+            if run and run.last.objective < objective - FINE:
+                best = run
                 self._finish.offer_early(best.last.reply.exact)
+            if best.last.objective < objective - noticed:
+                progress = start, counts["newton steps"]
         return best, start
 
     def _lower_bound(self, run: Run) -> float:
@@ -93,24 +101,28 @@ class LocalSearch:
 
 
 class Kicks:
-    """Perturbations of a decision, of four kinds in turn."""
+    """Perturbations of a decision, of four kinds in turn.
+
+    Most of them pull it towards zero. A heavy relaxation tends to overshoot, and descent never
+    lowers a toll that nobody pays.
+    """
 
     def __init__(self, search: Search, steps: Array) -> None:
         self._feasible_set, self._steps = search.feasible_set, steps
-        self._random, self._count = np.random.default_rng(search.settings.seed), 0
+        self._random, self._kinds = np.random.default_rng(search.settings.seed), cycle(range(4))
         self._rest = search.feasible_set.box.clip(np.zeros(len(steps)))
 
     def __call__(self, x: Array) -> Array:
-        random, away, kind = self._random, x - self._rest, self._count % 4
-        self._count += 1
-        picked = random.random(len(x)) < 0.25
-        picked[random.integers(len(x))] = True
-        if kind == 0:
-            away = away * random.uniform(0.2, 0.8)
-        elif kind == 1:
-            away = np.where(picked, 0.0, away)
-        elif kind == 2:
-            away = away * np.exp(0.5 * random.standard_normal(len(x)))
-        else:
-            away = away + picked * self._steps * random.standard_normal(len(x))
+        random, away = self._random, x - self._rest
+        picked, noise = random.random(len(x)) < _PICKED, random.standard_normal(len(x))
+        picked[np.argmax(random.random(len(x)) * np.abs(away) / self._steps)] = True
+        match next(self._kinds):
+            case 0:
+                away = away * random.uniform(0.2, 0.8)
+            case 1:
+                away = np.where(picked, 0.0, away)
+            case 2:
+                away = away * 0.7 * np.exp(0.5 * noise)
+            case 3:
+                away = away + picked * self._steps * noise
         return self._feasible_set.project(self._rest + away, self._steps**-2)

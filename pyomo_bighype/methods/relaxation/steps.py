@@ -11,15 +11,22 @@ from pyomo_bighype.numerics.box_qp import DenseHessian, minimise_in_box
 
 _SUFFICIENT, _GOOD = 0.01, 0.4  # shares of the gain that the slope promises
 _DAMPING = 0.1  # a flat direction's step is the radius over this, before the radius cuts it
-_TRIALS = 12
+_TRIALS = 20
+_SHORTER = (0.3, 0.5)  # the limits on the factor by which a failed step shrinks the radius
+_ANGLE = 1e-3  # the least cosine between a step and the change that the model missed
+_MEMORY = 0.85  # the share of a correction that each trial leaves
 # No step is taken that promises less than this share of what the relaxation itself is off by.
 _SHARE_OF_GAP = 0.003
 _ROUNDING = 1e-15  # of the two minima, whose difference over the weight is the value
+_ON_BOUND = 1e-11  # in multiples of `steps`; rounding leaves a variable this far from one
 _ACTIVE = 1e-7  # a constraint this close to its side lends the model its curvature
 
 
 class NewtonSteps:
     """A step rule. Negative curvature counts as positive, and a radius bounds each step.
+
+    The Hessian holds only until a column comes into use or goes out of it. Rank-one corrections
+    from all trials add the curvature that lies beyond, which keeps steps from zigzagging there.
 
     `radius` is in multiples of `steps`, and outlives the rule as the next one's first radius.
     No step is taken that promises less than `tolerance`.
@@ -31,61 +38,81 @@ class NewtonSteps:
     ) -> None:  # fmt: skip
         self._function, self._feasible_set, self._steps = function, feasible_set, steps
         self.radius, self._tolerance = radius, tolerance
-        game = function.solver.game
+        game, self._unseen = function.solver.game, np.zeros((len(steps), len(steps)))
         self._own = np.setdiff1d(np.arange(len(game.lower)), feasible_set.outside)
 
     def step(self, current: Iterate[Replies]) -> Iterate[Replies] | Stop:
         function, feasible_set = self._function, self._feasible_set
         if not current.gradient.any() or feasible_set.diverged(current.x).any():
             return Stop.CONVERGED
-        hessian = function.hessian(current)
+        hessian, steps = function.hessian(current), self._steps
         with function.solver.timer("leader step"):
-            direction = self._direction(current, hessian)
-        slope, length = float(current.gradient @ direction), 1.0
+            free, model = self._model(current, hessian)
         noise = _ROUNDING * abs(current.reply.exact.value) / (function.weight * function.unit)
         gap = min(current.objective - current.value, function.weight)
         least = max(self._tolerance, noise, _SHARE_OF_GAP * gap)
-        reach = largest(direction / self._steps)
         for _ in range(_TRIALS):
+            with function.solver.timer("leader step"):
+                step = self._step(current, free, model + self._unseen)
+            promised, reach = -float((current.gradient * steps) @ step), largest(step)
             # A step that the radius has cut short says little about what is left to gain.
-            is_cut = length == 1 and reach > 0.5 * self.radius
-            if not -length * slope > (max(noise, 0.1 * least) if is_cut else least):
+            if not promised > (max(noise, 0.1 * least) if reach > 0.5 * self.radius else least):
                 return Stop.CONVERGED
-            x = feasible_set.box.clip(current.x + length * direction)
-            trial = function.at(feasible_set.project(x, self._steps**-2), current.reply)
-            gain = -np.inf if trial is None else current.value - trial.value
-            if trial is not None and gain >= -_SUFFICIENT * length * slope:
-                if length < 1:
-                    self.radius = max(1.5 * length * reach, self.radius / 8)
-                elif gain > -_GOOD * slope:
+            trial = function.at(self._moved(current.x, step), current.reply)
+            if trial is None:
+                self.radius = 0.1 * reach
+                continue
+            self._learn(
+                model, (trial.x - current.x) / steps, (trial.gradient - current.gradient) * steps
+            )
+            gain = current.value - trial.value
+            if gain >= _SUFFICIENT * promised:
+                if gain > _GOOD * promised:
                     self.radius = max(self.radius, 3 * reach)
                 return trial
-            length *= float(np.clip(0.5 * length * slope / (gain + length * slope), 0.1, 0.5))
+            self.radius = reach * float(np.clip(0.5 * promised / (promised - gain), *_SHORTER))
         return Stop.FAILED
 
-    def _direction(self, current: Iterate[Replies], hessian: Array) -> Array:
+    def _moved(self, x: Array, step: Array) -> Array:
+        """The feasible end of a step, exactly on the bounds that it reaches."""
+        x = x + step * self._steps
+        for bound in self._feasible_set.box:
+            x = np.where(np.abs(x - bound) <= _ON_BOUND * self._steps, bound, x)
+        return self._feasible_set.project(x, self._steps**-2)
+
+    def _model(self, current: Iterate[Replies], hessian: Array) -> tuple[Array, Array]:
+        """The variables that no bound holds, and a convex model in multiples of `steps`."""
+        x, slopes, (lower, upper) = current.x, current.gradient, self._feasible_set.box
+        is_free = ((x > lower) | (slopes < 0)) & ((x < upper) | (slopes > 0))
+        if len(self._own):
+            hessian, is_free[:] = hessian + self._curvature_of_constraints(current), True
+        scaled = np.nan_to_num(hessian) * np.outer(*[self._steps * is_free] * 2)
+        return np.flatnonzero(is_free), _convexified(scaled)
+
+    def _learn(self, model: Array, step: Array, change: Array) -> None:
+        """Correct the model by the gradient's change along a step."""
+        known = self._unseen @ step
+        miss = change - model @ step - known
+        if (along := float(miss @ step)) > _ANGLE * np.linalg.norm(miss) * np.linalg.norm(step):
+            self._unseen += np.outer(miss, miss / along)
+        elif along < 0 < (held := float(known @ step)):
+            self._unseen -= min(-along / held, 0.9) * np.outer(known, known / held)
+        self._unseen *= _MEMORY
+
+    def _step(self, current: Iterate[Replies], free: Array, model: Array) -> Array:
         steps, radius, x = self._steps, self.radius, current.x
-        lower, upper = ((end - x) / steps for end in self._feasible_set.box)
-        slopes = current.gradient * steps
+        slopes, model = (current.gradient * steps)[free], model[np.ix_(free, free)]
+        damping = _DAMPING * float(np.linalg.norm(slopes)) / radius + 1e-12 * largest(model)
         if len(self._own):
-            hessian = hessian + self._curvature_of_constraints(current)
-            free = np.arange(len(x))
+            found = self._within_constraints(x, model + damping * np.eye(len(x)), slopes, damping)
         else:
-            free = np.flatnonzero(((lower < 0) & (slopes > 0)) | ((upper > 0) & (slopes < 0))
-                                  | ((lower < 0) & (upper > 0)))  # fmt: skip
-        model = _convexified((hessian * np.outer(steps, steps))[np.ix_(free, free)])
-        damping = _DAMPING * np.linalg.norm(slopes[free]) / radius + 1e-12 * largest(model)
-        direction = np.zeros(len(x))
-        if len(self._own):
-            step = self._within_constraints(x, model + damping * np.eye(len(x)), slopes, damping)
-        else:
-            box = Box(np.maximum(lower[free], -radius), np.minimum(upper[free], radius))
-            step = minimise_in_box(
-                DenseHessian(model), np.full(len(free), damping), slopes[free], box
-            )
-        if step is not None:
-            direction[free] = step / max(1.0, largest(step) / radius)
-        return direction * steps
+            room = np.clip((np.array(self._feasible_set.box) - x) / steps, -radius, radius)
+            dampings = np.full(len(free), damping)
+            found = minimise_in_box(DenseHessian(model), dampings, slopes, Box(*room[:, free]))
+        step = np.zeros(len(x))
+        if found is not None:
+            step[free] = found / max(1.0, largest(found) / radius)
+        return step
 
     def _within_constraints(
         self, x: Array, model: Array, slopes: Array, damping: float
@@ -120,7 +147,7 @@ class NewtonSteps:
 
 def _convexified(hessian: Array) -> Array:
     """The matrix with the same axes and the magnitudes of its curvatures."""
-    model, curved = np.zeros(hessian.shape), np.flatnonzero(np.nan_to_num(hessian).any(axis=0))
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian[np.ix_(curved, curved)]))
+    model, curved = np.zeros(hessian.shape), np.flatnonzero(hessian.any(axis=0))
+    curvatures, axes = np.linalg.eigh(hessian[np.ix_(curved, curved)])
     model[np.ix_(curved, curved)] = (axes * np.abs(curvatures)) @ axes.T
     return model
