@@ -92,7 +92,7 @@ def require_positions(network: Network, positions: Positions) -> None:
 def layout(network: Network) -> Positions:
     """Positions whose distances are near the free-flow times, by multidimensional scaling."""
     nodes, ends = np.unique([link[:2] for link in network.links], return_inverse=True)
-    times = np.array([link.free_time for link in network.links])
+    times = np.array([link.free_time for link in network.links], dtype=float)
     times += 0.1 * (times.mean() or 1.0)  # nodes that no time separates should not coincide
     graph = csr_array((times, ends.reshape(-1, 2).T.astype(np.int32)), shape=(len(nodes),) * 2)
     landmarks = np.unique(np.linspace(0, len(nodes) - 1, _LANDMARKS).astype(int))

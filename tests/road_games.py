@@ -97,3 +97,16 @@ def fleet(count, hours=12, seed=0, power=2):
     m.operator.cost = pyo.Objective(expr=own / count + common)
     m.peaks = pyo.Objective(expr=sum(load[t] ** 2 + 0.02 * m.tariff[t] ** 2 for t in m.hours))
     return m
+
+
+def two_roads(groups):
+    """Ten drivers in equal groups take a toll road of time 1 + v, or a free one of time 4 + 2 v."""
+    m = pyo.ConcreteModel()
+    m.toll = pyo.Var(bounds=(0, 50))
+    m.drivers = b = bh.Follower()
+    b.flow = pyo.Var(range(groups), range(2), domain=pyo.NonNegativeReals)
+    b.go = pyo.Constraint(range(groups), rule=lambda b, g: sum(b.flow[g, :]) == 10 / groups)
+    m.volume = v = pyo.Expression(range(2), rule=lambda m, k: sum(b.flow[:, k]))
+    b.cost = pyo.Objective(expr=(1 + m.toll) * v[0] + v[0] ** 2 / 2 + 4 * v[1] + v[1] ** 2)
+    m.goal = pyo.Objective(expr=v[0] * (1 + v[0]) + v[1] * (4 + 2 * v[1]))
+    return m

@@ -1,13 +1,13 @@
 """Recognises followers that are independent polyhedra, joined only by a cost in a few sums."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyomo_bighype.followers.blocks.elimination import Elimination
 from pyomo_bighype.followers.blocks.potential import common_potential
+from pyomo_bighype.followers.blocks.routes import incidence
 from pyomo_bighype.followers.blocks.sums import curved_sums, in_sums
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game
@@ -17,6 +17,10 @@ from pyomo_bighype.numerics.graphs import column_components
 # A reply is a mix of at most one vertex for each block and one for each curved sum. The sums count
 # as few with this many variables for each that joins blocks, and for each within one block.
 _VARIABLES_PER_SUM = np.array([1.5, 4.0])
+# The barrier's LDL' eliminates each block, which leaves a dense border of its rows times the sums.
+# With borders of 25 to 600 entries, vertices from a linear program took 1.2 to 4 times as long as
+# the barrier, and from 1800 up they were the faster. Routes are faster at any size.
+_LARGE_BORDER = 1000
 
 _known: "WeakKeyDictionary[Game, Blocks | None]" = WeakKeyDictionary()
 
@@ -32,6 +36,8 @@ class Blocks:
 
     elimination: Elimination
     label: Array
+    row_label: Array
+    is_network: Array  # by block
     sums: Sparse
     is_curved: Array  # the sums in which the potential or the leader's functions are not linear
     potential: Functions
@@ -39,18 +45,9 @@ class Blocks:
     objective: Functions
     constraints: Functions
 
-    @cached_property
-    def count(self) -> int:
-        return int(self.label.max()) + 1
-
-    @cached_property
-    def row_label(self) -> Array:
-        rows = self.elimination.polyhedron.rows
-        return self.label[rows.indices[rows.indptr[:-1]]]
-
 
 def find_blocks(game: Game) -> Blocks | None:
-    """The game's blocks, or None if it has no such structure. The answer is kept with the game."""
+    """The game's blocks, or None if it has none that pay to split. The answer is kept."""
     if game not in _known:
         with np.errstate(all="ignore"):
             _known[game] = _find(game)
@@ -77,4 +74,13 @@ def _find(game: Game) -> Blocks | None:
     load = _VARIABLES_PER_SUM[np.where(is_common, 0, 1)] @ is_curved
     if not (is_common & by_potential).any() or load > count:
         return None
-    return Blocks(elimination, label, sums, is_curved, functions[0], found[1], *functions[1:])
+    rows = elimination.polyhedron.rows
+    row_label = label[rows.indices[rows.indptr[:-1]]]
+    is_network = incidence(elimination.polyhedron, label, row_label).is_network
+    border = len(row_label) / len(is_network) * (is_common & is_curved).sum()
+    if is_network[label].mean() < 0.5 and border < _LARGE_BORDER:
+        return None
+    return Blocks(
+        elimination, label, row_label, is_network, sums, is_curved, functions[0], found[1],
+        *functions[1:],
+    )  # fmt: skip

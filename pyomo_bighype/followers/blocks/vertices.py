@@ -61,8 +61,8 @@ class Vertices:
 
     def __init__(self, blocks: Blocks, timer: Timer) -> None:
         polyhedron, label = blocks.elimination.polyhedron, blocks.label
-        is_network = incidence(polyhedron, label, blocks.row_label).is_network
-        self._row_count, self.networks = len(blocks.row_label), int(is_network.sum())
+        is_network = blocks.is_network
+        self._row_count = len(blocks.row_label)
         self._parts: list[tuple[Routes | Simplex, Array, Array]] = []
         for chosen in (is_network, ~is_network):
             rows, columns = np.flatnonzero(chosen[blocks.row_label]), np.flatnonzero(chosen[label])

@@ -21,6 +21,9 @@ _FIRST_RADIUS, _KICK_RADIUS = 1.0, 0.3
 # The search ends when kicks have made no progress for this many Newton steps of the followers,
 # or for `_FAILURES` kicks in a row: at least the first number, and at most the second.
 _PATIENCE, _FAILURES, _MOST_STARTS = 1000, (4, 20), 60
+# Where a reply lies on a face of many dimensions, as a battery's does, it takes more rounds of
+# vertices than this, and the barrier is several times as fast. Roads take about ten.
+_MOST_ROUNDS = 30
 _PICKED = 0.25  # the share of the decisions that some kicks move
 _PROGRESS = 1e-3  # of all that the search has gained
 
@@ -38,8 +41,14 @@ def search_by_relaxation(search: Search, x: Array) -> None:
     usual = feasible_set.project(first_decision(game, np.full(game.m, np.nan)))
     is_given = not (np.array_equal(x, usual) or np.array_equal(x, rest))
     given = solver.solve(x) if is_given else None
+    known = search.timer.counts["vertex searches"]
     if (first := solver.solve(rest, given) or given or solver.solve(x)) is None:
         search.incumbents.reject("the followers' equilibrium was not found")
+        return
+    if (
+        not blocks.is_network.all()
+        and search.timer.counts["vertex searches"] > known + _MOST_ROUNDS
+    ):
         return
     origins = [(first, _HEAVY)] if given is None else [(given, _LIGHT[0]), (first, _HEAVY)]
     LocalSearch(search, solver, measure(solver, feasible_set, first)).run(origins)
