@@ -48,7 +48,7 @@ def volumes(m):
 
 
 def gap(m, network=NETWORK):
-    paid = [m.toll[k].value if k in m.toll else 0 for k in range(len(network.links))]  # noqa: SIM401
+    paid = [m.toll[k].value if k in m.toll else 0 for k in range(len(network.links))]
     return wardrop_gap(network, TRIPS, volumes(m), travel_times(network, volumes(m)) + paid)
 
 
@@ -153,10 +153,10 @@ def test_a_bound_on_a_volume_that_binds_is_left_to_the_barrier():
 
 
 def test_an_unreachable_destination_has_no_reply():
-    network = Network([Link(*pair, 1.0, 1.0, 1.0, 1) for pair in [(1, 2), (3, 2), (2, 4)]])
-    m = toll_model(network, {(1, 3): 1.0, (3, 4): 1.0}, [(1, 2)])
+    cut_off = next(iter(TRIPS))[1]
+    m = toll_model(Network([link for link in NETWORK.links if link.head != cut_off]), TRIPS, [])
     assert find_blocks(read_model(m).game) is not None
-    assert settle(m, [0.0])[0] is None
+    assert settle(m, [])[0] is None
 
 
 def test_a_fleet_with_few_sums_is_left_to_the_barrier(monkeypatch):
