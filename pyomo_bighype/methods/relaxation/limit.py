@@ -26,21 +26,27 @@ _STEEPEST = 1e3  # times the first gradient; a steeper one would cost the LP its
 def limit_test(
     search: Search, scales: Scales, function: Relaxation, at: Iterate[Replies], point: Point
 ) -> tuple[Stationarity, Iterate[Replies] | None]:
-    """The test at an iterate and its exact point, and a better iterate if it has found one."""
+    """The test at an iterate and its exact point, and a better iterate if it has found one.
+
+    It looks for descent down to the exact test's tolerance, which is less than its own.
+    """
     feasible_set, leader = search.feasible_set, function.leader
-    allowed = allowed_gain(search.game, search.game.stack(*point), SHARE)
-    gradients, enough = [scales.objective * at.gradient], at.objective - allowed / scales.objective
+    v = search.game.stack(*point)
+    allowed, wanted = allowed_gain(search.game, v, SHARE), allowed_gain(search.game, v)
+    gradients, enough = [scales.objective * at.gradient], at.objective - wanted / scales.objective
     for _ in range(_SAMPLES):
         gain, step, duals = first_order_gain(feasible_set, at.x, gradients, search.timer)
-        if gain <= allowed and duals is not None:
+        if duals is not None:
             multipliers = leader.penalty * leader.excess(at.reply.relaxed.u)
             duals[0][feasible_set.outside] = -multipliers * scales.objective / scales.constraints
-            return Stationarity(TEST, gain, allowed, duals=duals), None
+        test = Stationarity(TEST, gain, allowed, duals=duals if gain <= allowed else None)
+        if gain <= wanted or duals is None:
+            break
         ends = (feasible_set.project(at.x + length * step) for length in _LENGTHS)
         if not (trials := [trial for x in ends if (trial := function.at(x, at.reply))]):
             break
         if (best := min(trials, key=lambda trial: trial.objective)).objective < enough:
-            return Stationarity(TEST, gain, allowed), best
+            return test, best
         worse = next((trial for trial in trials if trial.objective > at.objective), trials[-1])
         if (worse.objective - at.objective) * scales.objective > _JUMP * gain:
             wall = (at.reply.exact.gradient - worse.reply.exact.gradient)[: len(step)]
@@ -48,4 +54,4 @@ def limit_test(
         else:
             slope = scales.objective * worse.gradient
             gradients.append(slope / max(1.0, largest(slope) / (_STEEPEST * largest(gradients[0]))))
-    return Stationarity(TEST, gain, allowed), None
+    return test, None

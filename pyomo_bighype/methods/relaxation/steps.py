@@ -11,6 +11,8 @@ from pyomo_bighype.numerics.box_qp import DenseHessian, minimise_in_box
 
 _SUFFICIENT, _GOOD = 0.01, 0.4  # shares of the gain that the slope promises
 _DAMPING = 0.1  # a flat direction's step is the radius over this, before the radius cuts it
+_LEAST_DAMPING = 1e-12  # of the largest curvature; it covers the model's rounding errors
+_REDAMPINGS = 3
 _TRIALS = 20
 _SHORTER = (0.3, 0.5)  # the limits on the factor by which a failed step shrinks the radius
 _ANGLE = 1e-3  # the least cosine between a step and the change that the model missed
@@ -102,9 +104,18 @@ class NewtonSteps:
     def _step(self, current: Iterate[Replies], free: Array, model: Array) -> Array:
         steps, radius, x = self._steps, self.radius, current.x
         slopes, model = (current.gradient * steps)[free], model[np.ix_(free, free)]
-        damping = _DAMPING * float(np.linalg.norm(slopes)) / radius + 1e-12 * largest(model)
+        floor = _LEAST_DAMPING * largest(model)
+        damping = _DAMPING * float(np.linalg.norm(slopes)) / radius + floor
         if len(self._own):
-            found = self._within_constraints(x, model + damping * np.eye(len(x)), slopes, damping)
+            # Only the slope along the constraints should damp, and a first step measures it.
+            for _ in range(_REDAMPINGS):
+                found = self._within_constraints(x, model, slopes, damping)
+                if found is None or not (length := float(np.linalg.norm(found))) > 0:
+                    break
+                wanted = _DAMPING * -float(slopes @ found) / (length * radius) + floor
+                if not floor < wanted < 0.3 * damping:
+                    break
+                damping = wanted
         else:
             room = np.clip((np.array(self._feasible_set.box) - x) / steps, -radius, radius)
             dampings = np.full(len(free), damping)
@@ -119,8 +130,8 @@ class NewtonSteps:
     ) -> Array | None:
         subspace, equal_to, rows, rhs = self._feasible_set.tangent(x)
         found = qp.minimise(
-            model, slopes, qp.Subspace(subspace.rows * self._steps), equal_to - subspace.rows @ x,
-            rows * self._steps, rhs - rows @ x, damping,
+            model + damping * np.eye(len(x)), slopes, qp.Subspace(subspace.rows * self._steps),
+            equal_to - subspace.rows @ x, rows * self._steps, rhs - rows @ x, damping,
         )  # fmt: skip
         return found and found.point
 
