@@ -80,6 +80,21 @@ def one_firm_on_the_first_rank(comm):
 
 
 @into(ANSWERS)
+def large_numbers_on_one_rank(comm):
+    """A limit that does not bind, and a penalty that is not paid, for one firm and the leader."""
+    m = market(dealt(comm, 5))
+    m.loose, m.overtime = pyo.Constraint(expr=m.x + m.total <= 3e10), pyo.Var(bounds=(0, None))
+    m.shift = pyo.Constraint(expr=m.x - m.overtime <= 35)
+    m.profit.expr -= 1e11 * m.overtime
+    for firm in (m.firm[i] for i in m.firm if i == 4):
+        firm.overtime = pyo.Var(bounds=(0, None))
+        firm.shift = pyo.Constraint(expr=firm.y - firm.overtime <= 9)
+        firm.loose = pyo.Constraint(expr=firm.y + firm.overtime <= 7e9)
+        firm.profit.expr -= 1e12 * firm.overtime
+    return solved(m, comm)
+
+
+@into(ANSWERS)
 def solved_twice(comm):
     m = market(dealt(comm, 5))
     solve(m, comm)

@@ -90,6 +90,7 @@ def check_market(results, x, price, tolerance=1e-3):
         "all_on_the_last_rank",
         "one_firm_on_the_first_rank",
         "solved_twice",
+        "large_numbers_on_one_rank",
         "projected_pseudo_gradient",
         "projected_pseudo_gradient_beside_an_empty_rank",
     ],
