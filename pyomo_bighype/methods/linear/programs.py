@@ -9,19 +9,21 @@ from pyomo_bighype.numerics.timer import Timer
 
 _CHOOSE_SIMPLEX = 0  # HiGHS then takes the primal method where only the cost has changed
 _ROUNDING = 1e-12
+_PIVOTS = 100  # this many count as one more solve
 
 
 class Programs:
     """One program for the quantities and one for the prices, or one for both where rows join them.
 
-    They take turns: any whole number names one. `work` counts the solves, a joint one as two.
+    They take turns: any whole number names one. `work` counts solves, with their pivots, and
+    counts a joint one twice.
     """
 
     def __init__(self, kkt: Kkt, timer: Timer) -> None:
         self._kkt, is_dual = kkt, kkt.is_dual
         groups = [np.ones(kkt.size, dtype=bool)] if is_dual is None else [~is_dual, is_dual]
         self._programs = [_Program(kkt, np.flatnonzero(group), timer) for group in groups]
-        self.work = 0.0
+        self._timer, self.work = timer, 0.0
 
     def __len__(self) -> int:
         return len(self._programs)
@@ -47,8 +49,11 @@ class Programs:
         `cost` and `bounds` have an entry for all of z, and `lower_sides` one for all rows.
         """
         program = self._programs[turn % len(self)]
-        self.work += 2 / len(self)
-        if not (solution := program.minimise(cost, bounds, lower_sides)).is_optimal:
+        pivots = -self._timer.counts["simplex iterations"]
+        solution = program.minimise(cost, bounds, lower_sides)
+        pivots += self._timer.counts["simplex iterations"]
+        self.work += (1 + pivots / _PIVOTS) * 2 / len(self)
+        if not solution.is_optimal:
             return None
         z = z.copy()
         z[program.columns] = solution.x
