@@ -16,10 +16,10 @@ from pyomo_bighype.numerics.graphs import column_components
 if TYPE_CHECKING:
     from pyomo_bighype.methods.search import Search
 
-_PROGRAMS = 2000  # the budget; ten of these warm solves take as long as one cold solve
+_PROGRAMS = 1500  # the budget; ten of these warm solves take as long as one cold solve
 _LARGE = 20_000  # unknowns, above which the budget shrinks
 _PATIENCE = 40  # perturbations without a gain, but fewer for a leader with few decisions
-_REPEATS = 3
+_REPEATS = 2
 _GAIN = 1e-9  # relative
 
 

@@ -18,18 +18,19 @@ if TYPE_CHECKING:
 _TEMPERATURES = 0.16 / 2.0 ** np.arange(7)  # in margins
 _FIRST = (1, 2, 2, 3, 3, 4)  # where children begin: the warmer, the more they forget their parents
 _ASKING = 4  # the stages after these move too little to need new vertices
-_STEPS = 20  # at each temperature
-_CHILDREN, _PARENTS = 16, 8
+_STEPS = 12  # at each temperature
+_CHILDREN = 32
+_MOST_BLOCKS = 100  # more followers even out the objective, and a smaller population serves
 _ALIKE = 0.03  # parents differ in at least this share of what the blocks bring the leader
 _RAISED = 0.15  # the share of children whose prices move against the followers
 _PATIENCE, _REPEATS = 12, 3
 _GAIN = 1e-9  # relative
 
 # Work is counted in units of about a microsecond: a fixed part, and one for each entry.
-_BUDGET, _LEAST_BUDGET = 300.0, 1.5e6  # for each y; a cold solve of the followers takes about 5
+_BUDGET, _LEAST_BUDGET = 250.0, 1.5e6  # for each y; a cold solve of the followers takes about 5
 _LARGE = 100_000  # variables, above which the budget grows as their square root
 _PATH_WORK, _SIMPLEX_WORK = 0.04, 0.6  # for each y, in one question to the followers
-_QUESTION_WORK, _STAGE_WORK, _STEP_WORK, _ENTRY_WORK, _FINISH_WORK = 300, 1500, 150, 0.02, 5000
+_QUESTION_WORK, _STAGE_WORK, _STEP_WORK, _ENTRY_WORK, _FINISH_WORK = 300, 2000, 300, 0.02, 5000
 
 
 def search_pool(search: "Search", x: Array) -> None:
@@ -53,6 +54,8 @@ class _Population:
         self._best: Array | None = None  # verified
         self._seen: set[bytes] = set()
         self._asked = 0
+        children = _CHILDREN * _MOST_BLOCKS // np.bincount(self._pricing.block_part).max()
+        self._size = int(np.clip(children, 4, _CHILDREN))
 
     def run(self, x: Array) -> None:
         pricing, schedule = self._pricing, self._schedule
@@ -93,7 +96,7 @@ class _Population:
         self._seen.add(x.tobytes())
         search = self._search
         x = best_prices(self._pricing, search.feasible_set.project(x), search.timer)
-        self._schedule.spend(_FINISH_WORK)
+        self._schedule.spend(_FINISH_WORK + search.game.n)
         mixed = self._mixed(self._best, x)
         if mixed is not self._best and self._offer(mixed, False):
             self._best = mixed
@@ -121,10 +124,10 @@ class _Population:
 
     def _newcomers(self, x: Array) -> Array:
         """x, and random prices, from small ones up to more than a margin."""
-        pricing, shape = self._pricing, (_CHILDREN - 1, len(x))
+        pricing, shape = self._pricing, (self._size - 1, len(x))
         sizes = self._random.random(shape) * 10 ** self._random.uniform(-1.3, 0.2, (shape[0], 1))
         drawn = pricing.bounds.clip(pricing.rest + sizes * pricing.margins[0])
-        pricing.pool.ask(drawn.T)
+        pricing.pool.ask(drawn[::3].T)
         return np.c_[x, drawn.T]
 
     def _children(self, parents: Array) -> Array:
@@ -132,8 +135,8 @@ class _Population:
 
         A price that has lost a customer has no gradient, so descent never wins that one back.
         """
-        pricing, random, shape = self._pricing, self._random, (_CHILDREN, 1)
-        x, other = parents.T[random.integers(parents.shape[1], size=(2, _CHILDREN))]
+        pricing, random, shape = self._pricing, self._random, (self._size, 1)
+        x, other = parents.T[random.integers(parents.shape[1], size=(2, self._size))]
         x = x + (other - x) * random.random(shape) * (random.random(shape) < 0.5)
         share = random.choice([0.1, 0.3, 1.0], shape)
         cut = (
@@ -152,7 +155,9 @@ class _Population:
         pricing = self._pricing
         for _ in range(3):
             logit = Logit(pricing, decisions, _TEMPERATURES[-1])
-            order = _ranking(*logit.losses(decisions), pricing.block_part)[:, :_PARENTS]
+            order = _ranking(*logit.losses(decisions), pricing.block_part)[
+                :, : max(self._size // 4, 2)
+            ]
             selected = np.take_along_axis(decisions, order[pricing.part], axis=1)
             if not pricing.pool.ask(selected):
                 break
