@@ -15,7 +15,7 @@ from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.variants import extremes
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, from_entries
-from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.linear_program import solve_in_parts
 from pyomo_bighype.numerics.timer import Timer
 
 _VIOLATED = 2e-10  # twice HiGHS's tolerance
@@ -70,13 +70,13 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool) -> list[Cu
     group = np.zeros(len(owner), dtype=int) if with_prices else owner
     count = int(group.max()) + 1
     elastic = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
-    result = LinearProgram(
+    result = solve_in_parts(
         np.r_[np.zeros(game.n), np.ones(count)],
         sp.hstack([rows, elastic]),
         Box(-np.inf, constant + slopes @ x),
         Box(np.r_[np.full(game.n, -np.inf), np.zeros(count)], np.inf),
         timer,
-    ).solve()
+    )
     if not result.is_optimal:
         return []
     weights = -result.row_duals
@@ -110,7 +110,7 @@ def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
     flat = sp.vstack([game.C, from_entries(replies.data, rows, replies.row, (len(keys), game.n))])
     sides = Box(np.r_[np.full(game.p, -np.inf), np.zeros(flat.shape[0])], 0.0)
     bounds = Box(-1.0 * open_below, 1.0 * open_above)
-    result = LinearProgram(values, sp.vstack([game.A, flat]), sides, bounds, timer).solve()
+    result = solve_in_parts(values, sp.vstack([game.A, flat]), sides, bounds, timer)
     if not result.is_optimal:
         return []
     rays = from_entries(result.x, game.y_owner, np.arange(game.n), (game.N, game.n))

@@ -34,6 +34,7 @@ Method = Callable[[Search, Array], None]  # it searches from a decision, and off
 _LIMITS = (Termination.TIME_LIMIT, Termination.INTERRUPTED)
 _ALWAYS = "Whatever the leader decides"
 _RESCALINGS = 3
+_TO_EXPLAIN = 5.0  # seconds for naming a conflict, or as long as the solve has taken
 _GRACE = 0.6  # seconds past a limit in which the last iterate may still be verified
 
 
@@ -97,7 +98,8 @@ def solve_game(
             presolved = harder
         outcome = _restored(presolved, outcome)
         if outcome.termination in (Termination.INFEASIBLE, Termination.NOT_FOUND):
-            with suppress(OutOfTime), timer("verification"):
+            seconds = min(timer.remaining, max(_TO_EXPLAIN, timer.elapsed))
+            with suppress(OutOfTime), timer.allowing(seconds), timer("verification"):
                 return _explained(game, outcome, timer)
         return outcome
 

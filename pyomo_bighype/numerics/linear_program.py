@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.numerics.arrays import Array, Box
+from pyomo_bighype.numerics.graphs import column_components
 from pyomo_bighype.numerics.timer import Timer
 
 # `threads` is one setting for the whole process, so it is left as the user's own solves have it.
@@ -22,6 +23,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,  # likewise; smaller entries are dropped
 }
 _STATUSES = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
+_PART = 2000  # variables
 _ROW_WISE, _MINIMISE, _IRREDUCIBLE, _FREE = 2, 1, 6, 1  # HiGHS's codes
 
 
@@ -113,6 +115,28 @@ class LinearProgram:
         found = self._highs.getIis()[1]
         columns = zip(found.col_index_, found.col_bound_)
         return list(found.row_index_), [j for j, bound in columns if bound > _FREE]
+
+
+def solve_in_parts(cost: Array, rows: Any, sides: Box, bounds: Box, timer: Timer) -> LpSolution:
+    """One solve of a program that may fall into independent parts, as that of many followers does.
+
+    The simplex method's time grows much faster than a program's size, so it takes a few at a time.
+    """
+    rows = sp.csr_array(rows)
+    sides, bounds = Box(*_ends(sides, rows.shape[0])), Box(*_ends(bounds, rows.shape[1]))
+    labels = column_components(rows)
+    part = ((np.cumsum(np.bincount(labels)) - 1) // _PART)[labels]
+    of_row = np.r_[part, 0][
+        np.where(np.diff(rows.indptr), np.r_[rows.indices, 0][rows.indptr[:-1]], 0)
+    ]
+    (x, reduced), duals = np.zeros((2, len(cost))), np.zeros(rows.shape[0])
+    for number in np.unique(part):
+        j, k = np.flatnonzero(part == number), np.flatnonzero(of_row == number)
+        found = LinearProgram(cost[j], rows[k][:, j], sides.take(k), bounds.take(j), timer).solve()
+        if not found.is_optimal:
+            return found
+        x[j], duals[k], reduced[j] = found.x, found.row_duals, found.reduced_costs
+    return LpSolution("optimal", x, float(cost @ x), duals, reduced)
 
 
 @contextmanager

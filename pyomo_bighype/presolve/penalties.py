@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, largest_by
-from pyomo_bighype.numerics.linear_program import LinearProgram
+from pyomo_bighype.numerics.linear_program import solve_in_parts
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 
@@ -179,7 +179,7 @@ def added_multipliers(scaled: Scaled, softening: Softening, point: Point) -> Arr
         bounds = Box(np.r_[np.zeros(game.p), -free], np.r_[np.where(is_firm, np.inf, 0.0), free])
         matrix, least = sp.vstack([game.R.T, game.D]), np.r_[np.ones(game.p), np.zeros(game.r)]
         if not (
-            found := LinearProgram(least, matrix, Box(wanted, wanted), bounds, Timer()).solve()
+            found := solve_in_parts(least, matrix, Box(wanted, wanted), bounds, Timer())
         ).is_optimal:
             return None
         added += found.x * sizes[game.row_owner]

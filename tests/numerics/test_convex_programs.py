@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_bighype.numerics import projections, qp
+from pyomo_bighype.numerics import linear_program, projections, qp
 from pyomo_bighype.numerics.arrays import Box
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
@@ -163,3 +163,17 @@ def test_ctrl_c_within_highs_is_not_lost():
     program._highs.cbSimplexInterrupt.subscribe(lambda event: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         program.solve()
+
+
+def test_a_program_in_parts(monkeypatch):
+    monkeypatch.setattr(linear_program, "_PART", 12)
+    random = np.random.default_rng(0)
+    rows, sides, _ = zip(*(polyhedron(random) for _ in range(5)))
+    rows, sides = sp.block_diag(rows).toarray(), Box(*np.hstack(sides))
+    cost, bounds, timer = random.normal(size=45), Box(-np.ones(45), np.ones(45)), Timer()
+    found = linear_program.solve_in_parts(cost, rows, sides, bounds, timer)
+    assert found.cost == pytest.approx(
+        cost @ reference(np.zeros((45, 45)), cost, rows, sides, bounds)
+    )
+    np.testing.assert_allclose(found.row_duals @ rows + found.reduced_costs, cost, atol=1e-9)
+    assert timer.counts["linear programs"] > 2
