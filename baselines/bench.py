@@ -31,8 +31,8 @@ CASES = (
     *("market:24", "pricing:30", "roads:200", "roads:1000"),
 )
 PHASES = (
-    "extraction", "set-up", "derivatives", "linear algebra", "leader step", "finish",
-    "verification", "loading",
+    "extraction", "set-up", "derivatives", "linear algebra", "leader step", "simplex", "vertices",
+    "finish", "stationarity", "verification", "loading",
 )  # fmt: skip
 MOST_GROWTH, MOST_MEGABYTES = 13, 8000  # from 1000 buildings to 10,000
 _LINEAR = ("market", "pricing")

@@ -7,7 +7,7 @@ which is the multiplier of that bus's balance. Where several prices clear, it ge
 
     python models/bidding.py --own 4 --battery 6:30:120 --picture output/market.png
     python models/bidding.py --case pglib_opf_case118_ieee.m --own 5 12 --periods 6
-    python models/bidding.py --plant 6:150:30:100 --periods 4
+    python models/bidding.py --plant 6:150:20:150 --periods 4
 
 Without options it solves the market of three_buses.py, which is the one to read first.
 """

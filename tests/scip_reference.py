@@ -27,7 +27,10 @@ class Optimum(NamedTuple):
 
 
 def optimum(game):
-    far = best_within(game, -_FAR, _FAR)
+    try:
+        far = best_within(game, -_FAR, _FAR)
+    except Unchecked:  # squares of 1e8 may be too much for SCIP's linear programs
+        far = best_within(game, -_FAR / 10, _FAR / 10)
     if far.point is None or abs(far.point).max() < _NEAR:
         return far
     near = best_within(game, -_NEAR, _NEAR)
