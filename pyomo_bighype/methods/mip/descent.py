@@ -72,6 +72,8 @@ def _outcome(
             return solve_game(game, given, settings, timer, lambda progress: None, method)
     except (OutOfTime, BilevelError):
         return NOTHING
+    except KeyboardInterrupt:
+        return NOTHING._replace(termination=Termination.INTERRUPTED)
     finally:
         timer.reserve(0.0)
 

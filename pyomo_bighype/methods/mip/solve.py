@@ -21,8 +21,8 @@ from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import proven_limits
 from pyomo_bighype.methods.mip.portfolio import Portfolio
+from pyomo_bighype.methods.mip.proof import SECOND_OPINION, Prover, Verdict
 from pyomo_bighype.methods.mip.scales import are_close, scaled_near
-from pyomo_bighype.methods.mip.search import SECOND_OPINION, Search, Verdict
 from pyomo_bighype.methods.mip.switches import with_tight_switches
 from pyomo_bighype.methods.solve import Outcome
 from pyomo_bighype.methods.termination import Termination
@@ -124,7 +124,7 @@ class _Solve:
             scaled = scaled_near(presolved, self._found()[1], timer)
         for number in range(_ROUNDS):
             before, round_ = self._found()[0], self._begin(presolved, scaled, is_first=not number)
-            unit, verdict = round_.unit, self._search(round_)
+            unit, verdict = round_.unit, self._prove(round_)
             if verdict.termination is Termination.INFEASIBLE:
                 return verdict._replace(reason=self._why_infeasible())
             value, point = self._found()
@@ -159,7 +159,7 @@ class _Solve:
         self._round = _Round(presolved, scaled, best)
         return self._round
 
-    def _search(self, round_: _Round) -> Verdict:
+    def _prove(self, round_: _Round) -> Verdict:
         presolved, scaled, best = round_
         kkt, timer, unit = best.kkt, self._timer, best.objective_unit
         given = self._given._replace(M=self._given.M[presolved.rows[: kkt.game.p]])
@@ -178,7 +178,7 @@ class _Solve:
             f"{len(program.binaries)} big-M pairs and {len(program.exclusive)} SOS1 pairs"
         )
         scale = self._problem.sense * scaled.objective_scale
-        verdict = Search(formulation, best, self._portfolio, scale, limits.objective, timer).run()
+        verdict = Prover(formulation, best, self._portfolio, scale, limits.objective, timer).run()
         if best.point is not None and kkt.game.kind == "general":
             require_convex(kkt.game, best.point.x, Timer(), best.point.y)
         return verdict._replace(bound=scaled.objective_scale * verdict.bound)

@@ -1,7 +1,10 @@
 """How the solvers are run: their options in the user's units, their logs and their threads."""
 
+import os
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +12,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_bighype as bh
+from pyomo_bighype.methods.mip.engine import Request, Status
+from pyomo_bighype.methods.mip.highs import Highs
+from pyomo_bighype.methods.mip.program import Label, Program, Row
+from pyomo_bighype.numerics.timer import Timer
 
 PACKAGES = {"gurobi": "gurobipy", "highs": "highspy", "scip": "pyscipopt"}
 WORTH = np.random.default_rng(0).uniform(100, 900, 14).round()
@@ -87,3 +94,22 @@ def test_a_thread_that_outlives_the_main_one():
     script = f"import sys; sys.path[:0] = {[str(root), str(root / 'tests')]!r}\n{script}"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "optimal", done.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
+def test_ctrl_c_stops_highs():
+    """A market split problem (Cornuejols and Dawande) of this size takes a solver hours."""
+    program, weights = Program(), np.random.default_rng(0).integers(100, size=(7, 60))
+    for j in range(60):
+        program.add_column(Label("x", j), 0.0, 1.0, True)
+    for k, row in enumerate(weights.tolist()):
+        terms = {(j,): float(weight) for j, weight in enumerate(row)}
+        program.rows.append(Row(terms, sum(row) // 2, sum(row) // 2, Label("leader", k)))
+    keyboard = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
+
+    def say(line):
+        if "Presolving" in line and keyboard.ident is None:
+            keyboard.start()
+
+    run = Highs(Timer(say=say)).run(Request(program, 0, None, False, None, {}, 1), 60, True)
+    assert run.status is Status.INTERRUPTED

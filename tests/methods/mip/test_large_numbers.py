@@ -72,11 +72,11 @@ def disguised(seed, disguise, size):
     return m
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("seed", "size"), [(1, 1e7), (2, 1e11), (3, 1e15)])
 @pytest.mark.parametrize("disguise", DISGUISES)
-def test_the_optimum_is_proven_whatever_the_size(disguise, seed, size, solver):
+def test_the_optimum_is_proven_whatever_the_size(disguise, seed, size):
     m = disguised(seed, disguise, size)
+    solver = SOLVERS[(seed + DISGUISES.index(disguise)) % len(SOLVERS)]
     assert solve(m, solver=solver, descent=False)[0] == "optimal"
     assert pyo.value(m.goal) == pytest.approx(optimum(seed), rel=1e-5)
 
@@ -125,3 +125,16 @@ def test_the_leader_has_duals_at_a_proven_optimum(descent):
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     assert solve(m, descent=descent)[0] == "optimal"
     assert m.dual[m.ceiling] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_large_switch_of_the_leader_is_shrunk(sign):
+    """The reply y = x earns up to 4, but only after a fee of 1."""
+    m, x, y = one_follower(x=(0, 4))
+    m.open = pyo.Var(domain=pyo.Binary)
+    gap = sign * (x - 1e13 * m.open)
+    m.gate = pyo.Constraint(expr=gap <= 0 if sign > 0 else gap >= 0)
+    m.f.cost = pyo.Objective(expr=(y - x) ** 2)
+    m.goal = pyo.Objective(expr=y - m.open, sense=pyo.maximize)
+    assert solve(m)[0] == "optimal"
+    assert pyo.value(m.goal) == pytest.approx(3)

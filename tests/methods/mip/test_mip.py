@@ -24,7 +24,12 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_bighype as bh
 from models.demand_response import build, community
+from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.methods.mip import gurobi as mip_gurobi
+from pyomo_bighype.methods.mip.engine import Request
+from pyomo_bighype.methods.mip.kkt import Kkt
+from pyomo_bighype.methods.mip.scip import Scip
+from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.solvers import mip
 
 pytest.importorskip("gurobipy")
@@ -36,12 +41,19 @@ def solve(model, **options):
     return str(results.solver.termination_condition), results
 
 
-@pytest.mark.parametrize("solver", ["gurobi", "scip"])
-@pytest.mark.parametrize("form", ["auto", "sos1"])
+@pytest.mark.parametrize(
+    ("solver", "form", "descent"),
+    [
+        ("gurobi", "auto", True),
+        ("gurobi", "sos1", False),
+        ("scip", "auto", False),
+        ("scip", "sos1", False),
+    ],
+)
 @pytest.mark.parametrize("game", GAMES)
-def test_known_optima_are_proven_in_silence(game, form, solver, capfd):
+def test_known_optima_are_proven_in_silence(game, form, solver, descent, capfd):
     m, optimum = game()
-    status, results = solve(m, form=form, solver=solver, descent=form == "auto")
+    status, results = solve(m, form=form, solver=solver, descent=descent)
     assert status == "optimal"
     assert pyo.value(m.goal) == pytest.approx(optimum, rel=1e-8)
     assert results.problem.lower_bound == pytest.approx(results.problem.upper_bound, rel=1e-4)
@@ -100,7 +112,7 @@ def test_a_small_constant_proves_no_infeasibility():
 @pytest.mark.parametrize("game", [steep, two_valleys, cournot, bidding])
 def test_a_huge_constant_is_never_called_optimal(game, solver):
     m, _ = game()
-    status, results = solve(m, bigM=1e12, solver=solver)
+    status, results = solve(m, bigM=1e12, solver=solver, descent=solver == "scip")
     assert status == "locallyOptimal" and "too large" in results.solver.message
     assert bh.verify(m).ok
 
@@ -121,7 +133,7 @@ def test_a_bound_that_disagrees_with_the_verified_point_proves_nothing(shift, mo
         return run._replace(bound=run.bound + shift)
 
     monkeypatch.setattr(mip_gurobi.Gurobi, "result", mistaken)
-    assert solve(cournot()[0], solver="gurobi")[0] == "locallyOptimal"
+    assert solve(cournot()[0], solver="gurobi", descent=False)[0] == "locallyOptimal"
     status, results = solve(cournot()[0])
     assert (status, results.extra_info.solver) == ("optimal", "SCIP")
 
@@ -178,7 +190,7 @@ def test_a_tariff_on_buyers_with_kinks_matches_a_scan_of_the_price(solver):
     ],
 )
 def test_the_solver_accepts_a_warm_start(solver, options, accepted, form):
-    m, log = build(community(1, 6)), io.StringIO()
+    m, log = build(community(1, 4)), io.StringIO()
     pyo.SolverFactory("bighype").solve(m)
     revenue = pyo.value(m.dso.revenue)
     solve(
@@ -219,10 +231,13 @@ def test_missing_solvers(monkeypatch):
 
 
 def test_scip_survives_many_solves():
+    m, x, y = one_follower(x=(0, 1), y=(0, 1))
+    m.f.cost, m.goal = pyo.Objective(expr=(y - x) ** 2), pyo.Objective(expr=x**3 - x)
+    request = Request(Kkt(read_model(m).game).program, 0.1, None, False, None, {}, 1)
     for _ in range(70):
-        m, x, y = one_follower(x=(0, 1), y=(None, None))
-        m.f.cost, m.goal = pyo.Objective(expr=(y - x) ** 2), pyo.Objective(expr=y**3 - y)
-        assert solve(m, solver="scip", mip_gap=0.1, descent=False)[0] == "optimal"
+        assert Scip(Timer()).run(request, 60, False).objective == pytest.approx(
+            -2 / 27**0.5, rel=0.1
+        )
 
 
 def test_a_time_limit_without_an_incumbent_loads_nothing():

@@ -30,7 +30,7 @@ _STOPS = {
 
 
 class Verdict(NamedTuple):
-    """How a search ended. It is FEASIBLE for a verified point about which nothing is proven.
+    """How the solvers ended. It is FEASIBLE for a verified point about which nothing is proven.
 
     `reason` then says why not. No verified point contradicts `bound`.
     """
@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
     bound: float = -math.inf
 
 
-class Search:
+class Prover:
     """Improves `best`. It raises `Ray` where the leader is unbounded."""
 
     def __init__(
