@@ -80,3 +80,12 @@ def largest_by(labels: Array, values: Array, count: int) -> Array:
     result = np.zeros(count)
     np.maximum.at(result, labels, values)
     return result
+
+
+def quantile_by(labels: Array, values: Array, count: int, share: float) -> Array:
+    """For each label, this lower quantile of its positive, finite values, or NaN if it has none."""
+    known = (values > 0) & np.isfinite(values)
+    labels, values = labels[known], values[known]
+    counts = np.bincount(labels, minlength=count)
+    places = np.cumsum(counts) - counts + (share * (counts - 1)).astype(int)
+    return np.r_[values[np.lexsort((values, labels))], np.nan][np.where(counts > 0, places, -1)]

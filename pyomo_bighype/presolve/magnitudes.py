@@ -20,6 +20,7 @@ from pyomo_bighype.numerics.arrays import (
     entry_rows,
     from_entries,
     largest_by,
+    quantile_by,
 )
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
@@ -101,11 +102,8 @@ def _competing_costs(game: Game, gradients: _Rows) -> _Rows:
     """
     is_bare = (gradients.constant == 0) & (np.diff(gradients.matrix.indptr) > 0)
     rows, columns, sizes = entry_rows(game.C), game.C.indices, np.abs(game.C.data)
-    known = np.flatnonzero((gradients.constant[columns] != 0) & is_bare.any())
-    ratios = np.abs(gradients.constant[columns[known]]) / sizes[known]
-    counts = np.bincount(rows[known], minlength=game.r)
-    ordered = np.r_[ratios[np.lexsort((ratios, rows[known]))], 0.0]
-    multipliers = ordered[np.where(counts > 0, np.cumsum(counts) - 1 - counts // 2, -1)]
+    ratios = np.abs(gradients.constant[columns]) / sizes * is_bare.any()
+    multipliers = np.nan_to_num(quantile_by(rows, ratios, game.r, 0.5))
     costs = largest_by(columns, sizes * multipliers[rows], game.n)
     bare = np.flatnonzero(is_bare & (costs > 0))
     return _Rows(gradients.matrix[bare], costs[bare], _ONE, _FLOOR)

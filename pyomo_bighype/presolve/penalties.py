@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, largest_by
+from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, largest_by, quantile_by
 from pyomo_bighype.numerics.linear_program import solve_in_parts
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
@@ -47,9 +47,12 @@ def find_penalties(scaled: Scaled) -> Softening:
     is_own[y] = np.bincount(F.rows, F.columns != game.m + F.rows, game.n) == 0
     is_own[y] &= ~game.is_price_player[game.y_owner] & ~_through_aggregates(game)
     owner = np.r_[np.zeros(game.m, int), game.y_owner, np.zeros(game.width - sigma.start, int)]
-    followers = _factors(sizes, is_own & _is_penalty(game, game.costs), owner, max(game.N, 1))
+    is_elastic = _is_elastic(game)
+    followers = _factors(
+        sizes, is_own & _is_penalty(game, game.costs), is_elastic, owner, max(game.N, 1)
+    )
     sizes = np.abs(game.objective.gradient(v, np.ones(1)))
-    leader = _factors(sizes, _is_penalty(game, game.objective), 0 * owner, 1)
+    leader = _factors(sizes, _is_penalty(game, game.objective), is_elastic, 0 * owner, 1)
     return Softening(followers, leader)
 
 
@@ -96,18 +99,23 @@ def _is_penalty(game: Game, functions: Functions) -> Array:
     return ~is_mixed & np.where(is_squared, rest == 0, np.isfinite(rest) & (slope != 0))
 
 
-def _factors(sizes: Array, is_penalty: Array, owner: Array, count: int) -> Array:
-    """A player's ordinary terms are those that are no penalty, the least third, and all near them.
+def _is_elastic(game: Game) -> Array:
+    """Which entries of v have an open end and stand in one constraint at most, as a slack does."""
+    (lower, upper), stated = _bounds(game), np.r_[~game.is_bound, np.ones(game.r, dtype=bool)]
+    columns = np.r_[game.m + game.R[stated].indices, game.constraints.pattern.indices]
+    return np.isinf(upper - lower) & (np.bincount(columns, minlength=game.width) <= 1)
 
-    That third keeps a few nearly free options from making every real cost look like a penalty.
+
+def _factors(sizes: Array, is_penalty: Array, is_elastic: Array, owner: Array, count: int) -> Array:
+    """A player's ordinary terms are those that are no penalty, and all within `_GAP` of them.
+
+    So is the cheapest quarter of its terms on variables that are not elastic. Otherwise a few
+    nearly free options would make every real cost look like a penalty.
     """
     sizes, before = np.nan_to_num(sizes, posinf=0.0), None
     ordinary = largest_by(owner, sizes * ~is_penalty, count)
-    used = np.flatnonzero(sizes > 0)
-    ordered = np.r_[sizes[used][np.lexsort((sizes[used], owner[used]))], 0.0]
-    counts = np.bincount(owner[used], minlength=count)
-    third = np.where(counts > 0, np.cumsum(counts) - counts + (counts - 1) // 3, -1)
-    ordinary = np.maximum(ordinary, ordered[third])
+    ordinary = np.fmax(ordinary, quantile_by(owner, sizes * ~is_elastic, count, 0.25))
+    ordinary = np.where(ordinary > 0, ordinary, quantile_by(owner, sizes, count, 0.0))
     while (is_large := sizes > _GAP * ordinary[owner]).sum() != before:
         ordinary = np.maximum(ordinary, largest_by(owner, sizes * ~is_large, count))
         before = is_large.sum()

@@ -132,6 +132,16 @@ def test_a_penalty_that_is_paid_counts_in_full(size):
     assert (m.f.stranded.value, price.value) == pytest.approx((1, size))
 
 
+def test_penalties_that_outnumber_the_real_costs():
+    m = kiosk()
+    m.f.excess = pyo.Var(range(9), bounds=(0, None))
+    m.f.soft = pyo.Constraint(
+        range(9), rule=lambda f, k: f.y[9] + k * f.y[5] - f.excess[k] <= 9 + 4 * k
+    )
+    m.f.cost.expr += 1e10 * sum(m.f.excess.values())
+    assert solved(m) == pytest.approx(24.5, rel=1e-7)
+
+
 def test_a_nearly_free_option_makes_no_penalties_of_the_real_costs():
     m = ferry()
     m.f.other = pyo.Var(range(5), bounds=(0, 1))
