@@ -14,10 +14,13 @@ nav:
   - Analysis: analysis.md
   - Example models: models.md
   - The default method: method.md
+  - Markets and pricing: linear.md
+  - Road networks: roads.md
   - The paper's algorithm: paper.md
   - The MIP and its M: mip.md
+  - Integer followers: integers.md
   - MPI: mpi.md
   - Benchmarks: benchmarks.md
-  - Coming from PAO or BilevelJuMP: migrating.md
+  - Coming from PAO, BilevelJuMP or MibS: migrating.md
   - Architecture: architecture.md
   - Citing: citing.md
