@@ -69,7 +69,7 @@ def test_networks_and_other_blocks_mix():
 
 def test_the_hessian_that_is_never_formed_gives_the_same(monkeypatch):
     monkeypatch.setattr(shifts, "_DENSE_SHIFTS", 0)
-    monkeypatch.setattr(shifts, "_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(shifts, "DENSE_ENTRIES", 0)
     m = toll_model(NETWORK, TRIPS, TOLLED)
     settle(m, [0.2] * 5)
     assert gap(m) < 1e-10

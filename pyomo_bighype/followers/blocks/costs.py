@@ -1,12 +1,13 @@
 """Functions of u = (x, sums), in the form in which the blocks' solver minimises them."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.numerics.arrays import Array, Sparse, from_entries
 
+DENSE_ENTRIES = 40_000  # of a matrix; beyond this, sparse products are faster
 _ONE = np.ones(1)
 
 
@@ -30,13 +31,14 @@ class Curvature(NamedTuple):
             return np.bincount(rows, self.values[at], count)
         return from_entries(self.values[at], rows, columns, (count, count))
 
-    def in_leader(self, m: int) -> Sparse:
-        """The rows of x."""
-        at, shape = self.rows < m, (m, self.outer.shape[1])
-        rows = from_entries(self.values[at], self.rows[at], self.columns[at], shape)
-        if len(self.outer):
-            rows = rows + Sparse(self.outer[:, :m].T) @ Sparse(self.outer)
-        return rows
+    def in_leader(self, m: int) -> Any:
+        """The rows of x, dense if they are small."""
+        at, (count, width) = self.rows < m, self.outer.shape
+        if m * width <= DENSE_ENTRIES:
+            rows = np.bincount(self.rows[at] * width + self.columns[at], self.values[at], m * width)
+            return rows.reshape(m, width) + self.outer[:, :m].T @ self.outer
+        rows = from_entries(self.values[at], self.rows[at], self.columns[at], (m, width))
+        return rows + Sparse(self.outer[:, :m].T) @ Sparse(self.outer) if count else rows
 
 
 class Cost(Protocol):
@@ -65,3 +67,7 @@ def curvature_of(functions: Functions, u: Array, weights: Array) -> Curvature:
     return Curvature(
         np.where(np.isfinite(values), values, 0.0), rows, columns, np.zeros((0, len(u)))
     )
+
+
+def dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.followers.blocks.costs import Curvature
+from pyomo_bighype.followers.blocks.costs import DENSE_ENTRIES, Curvature, dense
 from pyomo_bighype.followers.blocks.pool import Pool
 from pyomo_bighype.followers.blocks.sums import equal_pairs
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, expand, from_entries
@@ -13,7 +13,6 @@ from pyomo_bighype.numerics.box_qp import DenseHessian, FactoredHessian, Hessian
 
 _ROUNDING = 1e-14  # relative, of the difference of two columns' costs or marks
 _DUST = 1e-15  # a weight that only rounding has left
-_DENSE_ENTRIES = 40_000  # of the directions; beyond this sparse products are faster
 _DENSE_SHIFTS = 700  # beyond this the Hessian is never formed
 
 
@@ -113,8 +112,7 @@ class Shifts:
             return FactoredHessian(
                 *(sp.hstack([Sparse(f), Sparse(outer)], "csr") for f in (left, right))
             )
-        matrix = left @ right.T
-        matrix = matrix.toarray() if sp.issparse(matrix) else matrix
+        matrix = dense(left @ right.T)
         return DenseHessian(matrix + outer @ outer.T if outer.size else matrix)
 
 
@@ -125,7 +123,7 @@ def without_dust(weights: Array) -> Array:
 def _differences(images: Sparse, columns: Array, bases: Array) -> Array | Sparse:
     """images[columns] - images[bases], without what rounding leaves of their common part."""
     count, width = len(columns), images.shape[1]
-    if count * width > _DENSE_ENTRIES:
+    if count * width > DENSE_ENTRIES:
         differences = images[columns] - images[bases]
         differences.eliminate_zeros()
         return differences

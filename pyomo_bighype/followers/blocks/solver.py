@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.followers.blocks.costs import Cost, Curvature, Plain
+from pyomo_bighype.followers.blocks.costs import Cost, Curvature, Plain, dense
 from pyomo_bighype.followers.blocks.pool import Pool
 from pyomo_bighype.followers.blocks.shifts import Prices, Shifts, without_dust
 from pyomo_bighype.followers.blocks.structure import Blocks
@@ -23,8 +23,11 @@ EXACT = 1e-12  # the relative saving that a shift may still have at an equilibri
 _ACCEPTABLE = 1e-9  # the same, where rounding stops Newton's method short of that
 _STEPS = 400
 _FORCING = 0.03  # the pool's error falls by this factor before the blocks are asked again
+_NEAR = 1e-3  # from a start with a smaller error, the pool seldom lacks a column
 _DAMPING = 0.01  # times the error; it keeps a step along a flat direction within reach of the box
 _LEAST_DAMPING = 1e-11  # of the Hessian's diagonal; it lets dependent shifts be factored
+_TRIALS, _SUFFICIENT, _OVERSHOOT = 30, 1e-4, 0.7  # of the line search, on Wolfe's conditions
+_ROUNDING = 1e-14  # of a cost's terms
 _SPARE_COLUMNS = 2.5  # a pool with this many times the columns in use is cut back
 
 
@@ -59,13 +62,14 @@ class BlockSolver:
         cost, m, count = cost or self.potential, self.game.m, self.vertices.commodities
         self.timer.counts["equilibria"] += 1
         mix = self._cold(x, cost) if start is None else self._at(x, cost, start.pool, start.weights)
-        target, is_stuck, damping = None, False, _DAMPING
+        target, is_stuck = None, False
         for _ in range(_STEPS):
             self.timer.poll()
             if mix is None or not np.isfinite(mix.value + mix.gradient.sum()):
                 return None
             prices = Prices.of(mix.pool, mix.weights, mix.gradient[m:], count)
-            target = max(tolerance, _FORCING * prices.error) if target is None else target
+            if target is None:
+                target = max(tolerance, _FORCING * prices.error * (prices.error > _NEAR))
             if prices.error <= target or is_stuck:
                 if (richer := self._enriched(mix, prices)) is None:
                     return None
@@ -82,7 +86,7 @@ class BlockSolver:
                 elif is_stuck:
                     return None
             with self.timer("linear algebra"):
-                following, damping = self._newton_step(mix, prices, damping)
+                following = self._newton_step(mix, prices)
             mix, is_stuck = following or mix, following is None
         return None
 
@@ -123,32 +127,33 @@ class BlockSolver:
         kept = np.sort(np.argsort(rank)[: int(0.5 * (1 + _SPARE_COLUMNS) * used)])
         return mix._replace(pool=mix.pool.take(kept), weights=mix.weights[kept])
 
-    def _newton_step(self, mix: Mix, prices: Prices, damping: float) -> tuple[Mix | None, float]:
-        """The next mix, or None if no step helps, and the damping for the step after it."""
+    def _newton_step(self, mix: Mix, prices: Prices) -> Mix | None:
+        """The next mix, or None if no step helps."""
         self.timer.counts["newton steps"] += 1
         m, shifts = self.game.m, Shifts(mix.pool, mix.weights, prices, prices.movable)
         hessian = shifts.hessian(mix.cost.second(mix.u), m)
         least = _LEAST_DAMPING * np.abs(hessian.diagonal)
-        unit = prices.error * shifts.sizes / (shifts.box.upper - shifts.box.lower)
-        for _ in range(12):
-            step = minimise_in_box(hessian, least + damping * unit, shifts.slopes, shifts.box)
+        damping = _DAMPING * prices.error * shifts.sizes / (shifts.box.upper - shifts.box.lower)
+        for _ in range(_TRIALS):
+            step = minimise_in_box(hessian, least + damping, shifts.slopes, shifts.box)
             if step is not None:
                 break
-            least = 30 * least + damping * unit  # the cost is not convex here
+            least = 30 * least + damping  # the cost is not convex here
         if step is None or not (slope := float(shifts.slopes @ step)) < 0:
-            return None, damping
+            return None
         change, length = shifts.change(step), 1.0
         moved = shifts.directions.T @ step
-        noise = 1e-14 * (abs(mix.value) + float(np.abs(mix.gradient) @ np.abs(mix.u)))
-        for _ in range(30):
+        noise = _ROUNDING * (abs(mix.value) + float(np.abs(mix.gradient) @ np.abs(mix.u)))
+        for _ in range(_TRIALS):
             weights = without_dust(mix.weights + length * change)
             trial = self._at(mix.u[:m], mix.cost, mix.pool, weights)
             # Near the minimum the values differ by less than their rounding, and the slopes do not.
             ahead = float((trial.gradient[m:] - mix.gradient[m:]) @ moved) + slope
-            if trial.value <= mix.value + 1e-4 * length * slope + noise and ahead <= -0.7 * slope:
-                return trial, damping
+            is_lower = trial.value <= mix.value + _SUFFICIENT * length * slope + noise
+            if is_lower and ahead <= -_OVERSHOOT * slope:
+                return trial
             length *= min(max(slope / (slope - ahead), 0.1), 0.7) if ahead > 0 else 0.3
-        return None, damping
+        return None
 
     def adjoint(self, mix: Mix, gradient: Array) -> Array:
         """The derivative in x, along the minimisers, of a function with this gradient in u."""
@@ -161,7 +166,7 @@ class BlockSolver:
         m, curvature = self.game.m, mix.cost.second(mix.u)
         mixed = (rows := curvature.in_leader(m))[:, m:]
         shifts, steps = self._response(mix, curvature, mixed.T)
-        return rows[:, :m].toarray() + (mixed @ shifts.directions.T) @ steps
+        return dense(rows[:, :m]) + (mixed @ shifts.directions.T) @ steps
 
     def sensitivity(self, mix: Mix) -> Array:
         """dy/dx. Of the many with the same change in the sums, it moves columns in proportion."""
@@ -180,8 +185,7 @@ class BlockSolver:
             prices = Prices.of(mix.pool, mix.weights, mix.gradient[m:], count)
             used = prices.movable[mix.weights[prices.movable] > 0]
             shifts = Shifts(mix.pool, mix.weights, prices, used)
-            right = shifts.directions @ pushes
-            right = right if isinstance(right, np.ndarray) else right.toarray()
+            right = dense(shifts.directions @ pushes)
             if not right.size:
                 return shifts, right
             hessian = shifts.hessian(curvature, m)

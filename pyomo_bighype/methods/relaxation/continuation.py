@@ -1,5 +1,6 @@
 """One descent: Newton's method on relaxations of ever smaller weight."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _ROUGH_FACTOR, _FINE_FACTOR = 5.0, 20.0  # by which the weight falls, above and 
 _STAGE_STEPS, _LAST_STEPS = 25, 100
 # A stage's least gain and largest violation are these times its weight, or times `_ROUGHEST`.
 _TOLERANCE, _VIOLATION, _ROUGHEST = 1e-5, 0.01, 0.1
+_SHARES = (0.003, 0.02)  # of a relaxation's error, left by a stage; the second, if it has a cutoff
 _MULTIPLIER_UPDATES, _LAST_UPDATES = 4, 20
 _FEASIBLE = 1e-9  # in units of a constraint's terms; well within what the gate allows
 _LARGEST_PENALTY = 1e9
@@ -42,6 +44,7 @@ class Continuation:
     def __init__(self, search: Search, solver: BlockSolver, scales: Scales) -> None:
         self._search, self.solver, self._scales = search, solver, scales
         self._limit = search.settings.max_iterations or _ITERATIONS
+        self._values: defaultdict[float, list[float]] = defaultdict(list)
 
     def begin(
         self, x: Array, near: Replies, leader: LeaderCost, weight: float, radius: float, start: int
@@ -63,7 +66,7 @@ class Continuation:
         """Descend, and lower the weight to `final`.
 
         A relaxation's least value is a lower bound on what the run can reach nearby, so the run
-        ends where that passes the `cutoff`.
+        ends where that passes the `cutoff`. With a cutoff it also ends on an earlier run's path.
         """
         budget = run.budget
 
@@ -78,7 +81,7 @@ class Continuation:
             for _ in range(_LAST_UPDATES if is_last else _MULTIPLIER_UPDATES):
                 rule = NewtonSteps(
                     run.function, self._search.feasible_set, self._scales.steps, run.radius,
-                    _TOLERANCE * accuracy,
+                    _TOLERANCE * accuracy, _SHARES[bool(cutoff < np.inf)],
                 )  # fmt: skip
                 limit = min(budget, _LAST_STEPS if is_last else _STAGE_STEPS)
                 last = descend(run.last, rule, log, limit)[0]
@@ -93,6 +96,8 @@ class Continuation:
                 leader, before = leader.updated(relaxed, 10.0 if is_slow else 1.0), violation
                 run = self._changed(run, replace(run.function, leader=leader)) or run
             if not budget or weight <= final or run.last.value > cutoff:
+                return run
+            if self._is_known(run) and cutoff < np.inf:
                 return run
             weight /= _ROUGH_FACTOR if weight > ROUGH else _FINE_FACTOR
             weight = final if weight < 2 * final else weight
@@ -121,6 +126,14 @@ class Continuation:
         x = mix.u[: self.solver.game.m]
         exact = mix if mix.error <= EXACT else self.solver.solve(x, mix)
         return exact and self.solver.point(exact)
+
+    def _is_known(self, run: Run) -> bool:
+        """Whether an earlier run ended a stage of this weight at this value. Notes the value."""
+        last, values = run.last, self._values[run.function.weight]
+        accuracy = _SHARES[1] * (last.objective - last.value)
+        is_known = any(abs(last.value - value) <= accuracy for value in values)
+        values.append(last.value)
+        return is_known
 
     def _changed(self, run: Run, function: Relaxation) -> Run | None:
         last = function.at(run.last.x, run.last.reply)

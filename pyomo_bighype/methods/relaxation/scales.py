@@ -8,7 +8,7 @@ from pyomo_bighype.followers.blocks.costs import Plain
 from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.relaxation.objective import LeaderCost
-from pyomo_bighype.numerics.arrays import Array, Box
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse
 
 _NOTICED = 0.1  # a decision's step changes the cost of the columns that it bears on by this share
 _FIRST_PENALTY = 10.0
@@ -27,7 +27,7 @@ class Scales(NamedTuple):
 def measure(solver: BlockSolver, feasible_set: FeasibleSet, mix: Mix) -> Scales:
     """The sizes near an equilibrium."""
     game, blocks, m = solver.game, solver.blocks, solver.game.m
-    pushes = mix.cost.second(mix.u).in_leader(m)[:, m:]
+    pushes = Sparse(mix.cost.second(mix.u).in_leader(m)[:, m:])
     effects, weights = abs(mix.pool.images @ pushes.T), mix.weights + _UNUSED
     sizes = mix.pool.magnitudes @ np.abs(mix.gradient[m:])
     steps = _NOTICED * (effects.T @ (weights * sizes)) / (effects.multiply(effects).T @ weights)
@@ -57,7 +57,7 @@ def measure(solver: BlockSolver, feasible_set: FeasibleSet, mix: Mix) -> Scales:
     weight = float(np.abs(mix.gradient[m:]) @ extent[m:]) or 1.0
 
     # A leader who earns what the followers pay would, with a large w, turn tolls into subsidies.
-    against = Plain(leader.objective).second(beside).in_leader(m)[:, m:]
+    against = Sparse(Plain(leader.objective).second(beside).in_leader(m)[:, m:])
     own, opposed = (steps**2 @ (pushes.multiply(f) @ extent[m:] ** 2) for f in (pushes, -against))
     reversing = own / opposed if opposed > 0 else np.inf
     weight = min(weight, reversing)

@@ -20,12 +20,12 @@ _LIGHT = (0.05, 0.05, 0.25)  # the weights after kicks, in turn; a larger one wo
 _FIRST_RADIUS, _KICK_RADIUS = 1.0, 0.3
 # The search ends when kicks have made no progress for this many Newton steps of the followers,
 # or for `_FAILURES` kicks in a row: at least the first number, and at most the second.
-_PATIENCE, _FAILURES, _MOST_STARTS = 1000, (4, 20), 60
+_PATIENCE, _FAILURES, _MOST_STARTS = 500, (6, 20), 60
 # Where a reply lies on a face of many dimensions, as a battery's does, it takes more rounds of
 # vertices than this, and the barrier is several times as fast. Roads take about ten.
 _MOST_ROUNDS = 30
 _PICKED = 0.25  # the share of the decisions that some kicks move
-_PROGRESS = 1e-3  # of all that the search has gained
+_PROGRESS = 2e-3  # of all that the search has gained
 
 
 def search_by_relaxation(search: Search, x: Array) -> None:
@@ -87,7 +87,7 @@ class LocalSearch:
             noticed = _PROGRESS * max(highest - objective, 0) + FINE
             is_spent = counts["newton steps"] - progress[1] >= _PATIENCE
             is_stalled = start - progress[0] >= _FAILURES[not is_spent]
-            if not starts and (is_stalled or objective - bound <= noticed):
+            if not starts and (is_stalled or objective - bound <= 0.5 * noticed):
                 break
             start += 1
             weight, leader = _LIGHT[start % len(_LIGHT)], best.function.leader

@@ -17,8 +17,6 @@ _TRIALS = 20
 _SHORTER = (0.3, 0.5)  # the limits on the factor by which a failed step shrinks the radius
 _ANGLE = 1e-3  # the least cosine between a step and the change that the model missed
 _MEMORY = 0.85  # the share of a correction that each trial leaves
-# No step is taken that promises less than this share of what the relaxation itself is off by.
-_SHARE_OF_GAP = 0.003
 _ROUNDING = 1e-15  # of the two minima, whose difference over the weight is the value
 _ON_BOUND = 1e-11  # in multiples of `steps`; rounding leaves a variable this far from one
 _ACTIVE = 1e-7  # a constraint this close to its side lends the model its curvature
@@ -31,15 +29,16 @@ class NewtonSteps:
     from all trials add the curvature that lies beyond, which keeps steps from zigzagging there.
 
     `radius` is in multiples of `steps`, and outlives the rule as the next one's first radius.
-    No step is taken that promises less than `tolerance`.
+    No step is taken that promises less than `tolerance`, or than this `share` of what the
+    relaxation itself is off by.
     """
 
     def __init__(
         self, function: Relaxation, feasible_set: FeasibleSet, steps: Array, radius: float,
-        tolerance: float,
+        tolerance: float, share: float,
     ) -> None:  # fmt: skip
         self._function, self._feasible_set, self._steps = function, feasible_set, steps
-        self.radius, self._tolerance = radius, tolerance
+        self.radius, self._tolerance, self._share = radius, tolerance, share
         game, self._unseen = function.solver.game, np.zeros((len(steps), len(steps)))
         self._own = np.setdiff1d(np.arange(len(game.lower)), feasible_set.outside)
 
@@ -52,7 +51,8 @@ class NewtonSteps:
             free, model = self._model(current, hessian)
         noise = _ROUNDING * abs(current.reply.exact.value) / (function.weight * function.unit)
         gap = min(current.objective - current.value, function.weight)
-        least = max(self._tolerance, noise, _SHARE_OF_GAP * gap)
+        # A heavy relaxation changes by only one part in its weight of what the objective does.
+        least = max(noise, max(self._tolerance, self._share * gap) / max(function.weight, 1.0))
         for _ in range(_TRIALS):
             with function.solver.timer("leader step"):
                 step = self._step(current, free, model + self._unseen)
