@@ -174,5 +174,5 @@ def random_program(seed, in_costs, in_rows, is_coupled):
         found = linprog(
             f, np.r_[rows, [g]], np.r_[sides, limit], rows[is_tight], sides[is_tight], bounds
         )
-        best = min(best, found.fun) if found.status == 0 else best
+        best = min(best, {0: found.fun, 2: np.inf, 3: -np.inf}[found.status])
     return m, best

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _PROGRAMS = 1500  # the budget; ten of these warm solves take as long as one cold solve
 _LARGE = 20_000  # unknowns, above which the budget shrinks
-_PATIENCE = 40  # perturbations without a gain, but fewer for a leader with few decisions
+_SMALL = 600  # unknowns, below which a solve is mostly overhead, and twice as many take a second
+_PATIENCE = 60  # perturbations without a gain, but fewer for a leader with few decisions
 _REPEATS = 2
 _GAIN = 1e-9  # relative
 
@@ -48,8 +49,8 @@ class _Perturbation:
         self._region = np.zeros(game.p, dtype=int)
         self._region[pairs] = regions[game.A.indices[game.A.indptr[pairs]]]
         self._region_part = part[game.m + np.unique(regions, return_index=True)[1]]
-        budget = _PROGRAMS * min(1.0, (_LARGE / kkt.size) ** 0.5)
-        patience = min(_PATIENCE, 10 * len(self._decisions))
+        budget = _PROGRAMS * min(1.0, (_LARGE / kkt.size) ** 0.5) * (1 + (kkt.size < _SMALL))
+        patience = min(_PATIENCE, 8 * len(self._decisions))
         self._schedule = Schedule(search, budget, patience, _REPEATS)
 
     def run(self, anywhere: Array, x: Array) -> None:
