@@ -109,13 +109,17 @@ def _is_elastic(game: Game) -> Array:
 def _factors(sizes: Array, is_penalty: Array, is_elastic: Array, owner: Array, count: int) -> Array:
     """A player's ordinary terms are those that are no penalty, and all within `_GAP` of them.
 
-    So is the cheapest quarter of its terms on variables that are not elastic. Otherwise a few
-    nearly free options would make every real cost look like a penalty.
+    So is the cheapest quarter of its terms, with or without the elastic ones, whichever is less.
+    Otherwise a few nearly free options would make every real cost look like a penalty.
     """
     sizes, before = np.nan_to_num(sizes, posinf=0.0), None
     ordinary = largest_by(owner, sizes * ~is_penalty, count)
-    ordinary = np.fmax(ordinary, quantile_by(owner, sizes * ~is_elastic, count, 0.25))
-    ordinary = np.where(ordinary > 0, ordinary, quantile_by(owner, sizes, count, 0.0))
+    of_all, of_firm = (
+        quantile_by(owner, part, count, 0.25)
+        for part in (sizes, sizes * ~(is_elastic & is_penalty))
+    )
+    least = quantile_by(owner, sizes, count, 0.0)
+    ordinary = np.fmax(ordinary, np.where(of_firm > 0, np.minimum(of_all, of_firm), least))
     while (is_large := sizes > _GAP * ordinary[owner]).sum() != before:
         ordinary = np.maximum(ordinary, largest_by(owner, sizes * ~is_large, count))
         before = is_large.sum()
