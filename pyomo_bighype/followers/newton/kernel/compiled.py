@@ -2,8 +2,8 @@
 
 Each two-dimensional array has one row per eight followers, in lanes:
 
-    fixed     the entries of R, the entries of K, which rows are soft
-    varying   the entries of J_y and of J_sigma, F's constant, the rows' levels
+    fixed     the entries of R, the entries of K, which rows are regularised
+    varying   the entries of J_y and of J_sigma, F's constant, the rows' right-hand sides
     state     y, multipliers, slacks; a direction has the same layout
     memory    the factor, 1 / theta, the rows' right-hand side, the block's right-hand side
 
@@ -70,11 +70,11 @@ def _split(plan: Array, memory: Array) -> tuple[Array, Array, Array, Array]:
 @_inner
 def _assemble(
     plan: Array, fixed: Array, varying: Array, state: Array, memory: Array, sigma: Array,
-    mu: float, reg: float, floor: float, measures: Array,
+    mu: float, reg: float, static_reg: float, measures: Array,
 ) -> None:  # fmt: skip
     """The block's matrix, and the right-hand sides of Newton's equations."""
     n, p, rows, _ = _sizes(plan)
-    factor, inverse, room, right = _split(plan, memory)
+    factor, inverse, row_rhs, right = _split(plan, memory)
     place, own, shared = _part(plan, P.PLACE), _part(plan, P.OWN), _part(plan, P.SHARED)
     entries = _part(plan, P.ENTRIES)
     constant = len(own) // 3 + len(shared) // 2
@@ -82,7 +82,7 @@ def _assemble(
     for k in range(len(factor) // LANES):
         put(factor, k, 0.0)
     for j in range(n):
-        put(factor, place[j], reg + floor)
+        put(factor, place[j], reg + static_reg)
         put(right, place[j], -reg * get(state, j) - get(varying, constant + j))
     for e in range(len(own) // 3):
         at, value, slot = place[own[3 * e]], get(varying, e), own[3 * e + 2]
@@ -92,18 +92,19 @@ def _assemble(
         at, value = shared[2 * e], get(varying, len(own) // 3 + e)
         put(right, at, get(right, at) - value * sigma[shared[2 * e + 1]])
     for k in range(rows):
-        soft, w = get(fixed, regularised + k), get(state, n + k)
-        level, theta = get(varying, constant + n + k) + reg * soft * w, (reg + floor) * soft
+        is_regularised, w = get(fixed, regularised + k), get(state, n + k)
+        rhs = get(varying, constant + n + k) + reg * is_regularised * w
+        theta = (reg + static_reg) * is_regularised
         if k < p:
-            put(room, k, level - mu / w)
+            put(row_rhs, k, rhs - mu / w)
             put(inverse, k, w / (get(state, n + rows + k) + theta * w))
         else:
-            put(room, k, level)
+            put(row_rhs, k, rhs)
             put(inverse, k, 1.0 / theta)
     for e in range(len(entries) // 3):
         k, at, value = entries[3 * e], entries[3 * e + 1], get(fixed, e)
         put(right, at, get(right, at) - value * get(state, n + k))
-        put(room, k, get(room, k) - value * get(state, entries[3 * e + 2]))
+        put(row_rhs, k, get(row_rhs, k) - value * get(state, entries[3 * e + 2]))
     residual = get(measures, _RESIDUAL)
     for j in range(n):
         residual = larger_magnitude(residual, get(right, place[j]))
@@ -205,20 +206,20 @@ def _couplings(plan: Array, fixed: Array, varying: Array) -> tuple[Array, Array]
 @_inner
 def _reduce(plan: Array, fixed: Array, memory: Array) -> None:
     """Fold the rows' right-hand sides into the block's."""
-    _, inverse, room, right = _split(plan, memory)
+    _, inverse, row_rhs, right = _split(plan, memory)
     singles, long = _part(plan, P.SINGLES), _part(plan, P.LONG)
     for e in range(len(singles) // 3):
         k, value, at = singles[3 * e], get(fixed, singles[3 * e + 1]), singles[3 * e + 2]
-        put(right, at, get(right, at) + value * get(inverse, k) * get(room, k))
+        put(right, at, get(right, at) + value * get(inverse, k) * get(row_rhs, k))
     for e in range(len(long) // 2):
-        put(right, long[2 * e + 1], get(room, long[2 * e]))
+        put(right, long[2 * e + 1], get(row_rhs, long[2 * e]))
 
 
 @_inner
 def _recover(plan: Array, fixed: Array, memory: Array, transposed: bool, out: Array) -> None:
     """Solve the block, and write the changes of y and of all multipliers."""
     n, place = _sizes(plan)[0], _part(plan, P.PLACE)
-    factor, inverse, room, z = _split(plan, memory)
+    factor, inverse, row_rhs, z = _split(plan, memory)
     singles, long = _part(plan, P.SINGLES), _part(plan, P.LONG)
     _substitute(plan, factor, z, transposed)
     for j in range(n):
@@ -227,7 +228,7 @@ def _recover(plan: Array, fixed: Array, memory: Array, transposed: bool, out: Ar
         put(out, n + long[2 * e], get(z, long[2 * e + 1]))
     for e in range(len(singles) // 3):
         k, moved = singles[3 * e], get(fixed, singles[3 * e + 1]) * get(z, singles[3 * e + 2])
-        put(out, n + k, (moved - get(room, k)) * get(inverse, k))
+        put(out, n + k, (moved - get(row_rhs, k)) * get(inverse, k))
 
 
 @_inner
@@ -236,7 +237,7 @@ def _advance(
 ) -> float:
     """Complete and measure the direction `out`, and return its error over these eight followers.
 
-    `ahead` receives the state after a full step, mended as in `system.recentred`. It may be `now`.
+    `ahead` receives the state after a full step, as `system.recentred` gives it. It may be `now`.
     """
     n, p, rows, _ = _sizes(plan)
     regularised = len(_part(plan, P.ENTRIES)) // 3 + len(_part(plan, P.CONTRIBUTED)) // 2
@@ -280,7 +281,7 @@ def _advance(
 @_entry
 def first_half(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
-    given: Array, sigma: Array, mu: float, reg: float, floor: float, transposed: bool,
+    given: Array, sigma: Array, mu: float, reg: float, static_reg: float, transposed: bool,
     z: Array, sums: Array, measures: Array,
 ) -> None:  # fmt: skip
     """Factor at the state `given`; or, transposed, take `given` as the right-hand side.
@@ -294,17 +295,19 @@ def first_half(
     for k in range(len(measures) // LANES):
         put(measures, k, 0.0)
     for c in range(start, stop):
-        factor, _, room, right = _split(plan, memory[c])
+        factor, _, row_rhs, right = _split(plan, memory[c])
         K, J_sigma = _couplings(plan, fixed[c], varying[c])
         own = given[c]
         if transposed:
             for j in range(n):
                 put(right, place[j], get(own, j))
             for k in range(rows):
-                put(room, k, get(own, n + k))
+                put(row_rhs, k, get(own, n + k))
         else:
-            _assemble(plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, floor, measures)
-            _factorise(plan, factor, 1e-3 * floor)
+            _assemble(
+                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, static_reg, measures
+            )
+            _factorise(plan, factor, 1e-3 * static_reg)
             _add_schur(plan, K, J_sigma, factor, z, sums[width * LANES :])
         _reduce(plan, fixed[c], memory[c])
         if width:
@@ -342,7 +345,7 @@ def second_half(
 @_entry
 def iterate_locally(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
-    state: Array, sigma: Array, mu: float, reg: float, floor: float,
+    state: Array, sigma: Array, mu: float, reg: float, static_reg: float,
     result: Array, measures: Array, errors: Array,
 ) -> None:  # fmt: skip
     """Full steps in place, at fixed aggregates, for the followers whose last error was large."""
@@ -351,8 +354,10 @@ def iterate_locally(
         for _ in range(_LOCAL_STEPS):
             if not error > BEHIND * mu:
                 break
-            _assemble(plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, floor, measures)
-            _factorise(plan, _split(plan, memory[c])[0], 1e-3 * floor)
+            _assemble(
+                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, static_reg, measures
+            )
+            _factorise(plan, _split(plan, memory[c])[0], 1e-3 * static_reg)
             _reduce(plan, fixed[c], memory[c])
             _recover(plan, fixed[c], memory[c], np.bool_(False), result[c])
             error = _advance(plan, fixed[c], own, result[c], mu, own, measures)
