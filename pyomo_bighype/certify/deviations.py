@@ -21,9 +21,13 @@ from pyomo_bighype.numerics.timer import Timer
 
 UNBOUNDED = 1e20  # a longer step than this has no end, as for HiGHS
 _REACH = 1e5  # typical sizes; at this distance a double still resolves HiGHS's tolerance
+# Too small a size costs another round, but too large a one lets a step through the rows. That can
+# happen where only far limits, or their slack variables, speak of a size.
+_LARGEST_SIZE = 1e3
 _FLAT = 1e-9  # of a typical cost; HiGHS takes a smaller reduced cost for none
 _CHUNK = 2000  # variables; the simplex method's time grows faster than the size of a program
 _BALANCING_PASSES = 8
+_PROXIMAL = 1e-6  # keeps an interior-point solver from drifting where the cost is flat
 _ACCURACY = 1e-11  # that Clarabel is asked for
 
 
@@ -73,13 +77,14 @@ class Steps:
         first = rows.indices[rows.indptr[:-1]]
         norms = largest_by(entry_rows(rows), np.abs(rows.data) * balance[rows.indices], len(first))
         rooms = np.abs(np.r_[*(s / norms for s in self.sides), *(b / balance for b in self.bounds)])
+        in_use = _median_by(blocks, np.abs(y) / balance * (np.abs(y) > NOISE), count)
         size = np.fmin(
-            _median_by(blocks, np.abs(y) / balance * (np.abs(y) > NOISE), count),
+            np.minimum(np.nan_to_num(in_use, nan=1.0), _LARGEST_SIZE),
             _median_by(np.r_[blocks[first], blocks[first], blocks, blocks], rooms, count),
         )
         # Each step that goes as far as it may lets the next one go much further.
         far = largest_by(blocks, np.abs(travelled) / balance, count) / np.sqrt(_REACH)
-        return balance * np.maximum(np.nan_to_num(size, nan=1.0), far)[blocks]
+        return balance * np.maximum(size, far)[blocks]
 
     def cost_size(self, terms: Array, y: Array) -> Array:
         """For each variable, the cost that is typical of what its block has in use."""
@@ -155,7 +160,7 @@ def best_quadratic_step(
     size, step = np.maximum(-lower, upper), np.zeros(len(slope))
     weight = np.where(most > 0, size / most, 0.0)
     rows, sides = normalised(rows, sides, size)
-    curvature = scale(curvature, weight, size)
+    curvature = scale(curvature, weight, size) + _PROXIMAL * sp.eye_array(len(size), format="csr")
     for columns, part in chunks(rows, blocks, wanted & (weight > 0)):
         step[columns] = size[columns] * _clarabel(
             curvature[columns][:, columns],

@@ -103,6 +103,25 @@ def test_the_gain_of_one_variable(cost, start, bounds, gain):
     assert not report and report.max_gain == approx(gain, rel=1e-6)
 
 
+def test_a_free_good_does_not_disturb_the_gain():
+    m, _, a, b, free = holding(0, 4, 3, 1)
+    m.f.enough = pyo.Constraint(expr=a + b <= 10 + free)
+    m.f.cost = pyo.Objective(expr=pyo.exp(a) - 2 * a + pyo.exp(b) - 9 * b)
+    least = 2 - 2 * np.log(2) + 9 - 9 * np.log(9)
+    assert bh.verify(m).max_gain == approx(pyo.value(m.f.cost) - least)
+
+
+@pytest.mark.parametrize("pad", [limited, with_slack])
+def test_nothing_in_use_and_only_far_limits(pad):
+    """Rows hold the follower at zero, though it would like the first good."""
+    m, _, a, b, c = holding(0, 0, 0, 0)
+    m.f.mix = pyo.Constraint(expr=0.7 * a == 0.3 * b + 0.2 * c)
+    m.f.limit = pyo.Constraint(expr=0.31 * b + 0.23 * c <= 0.7 * a)
+    m.f.cost = pyo.Objective(expr=(a + b - 5) ** 2 + c**2)
+    pad(m, 1e12)
+    assert bh.verify(m)
+
+
 def test_a_long_sum_in_a_cost():
     """With all alike, the cost is s^2 + s^2 / 20 - 42 s, which is -420 at s = 20."""
     m, _, *y = holding(0, *[0.0] * 20)
