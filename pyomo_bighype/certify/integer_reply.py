@@ -17,6 +17,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, scale
+from pyomo_bighype.numerics.linear_program import deferring_interrupts
 
 _ACCURACY = 1e-9  # of rows and of integrality; the least that all three solvers take
 _MOST_BRANCHES = 200
@@ -163,8 +164,10 @@ def _highs(program: _Program, bounds: Box) -> Array | None:
         0.0, program.slope, *bounds, *program.sides, rows.indptr, rows.indices, rows.data,
         program.is_integer.astype(np.int32),
     )  # fmt: skip
-    highs.cbMipInterrupt.subscribe(lambda event: None)  # lets Python see Ctrl-C
-    highs.run()
+    signals: list[Any] = []
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(bool(signals)))
+    with deferring_interrupts(signals):
+        highs.run()
     status = highs.getModelStatus().name
     if status == "kOptimal":
         return np.array(highs.getSolution().col_value)

@@ -104,22 +104,26 @@ def test_the_gain_of_one_variable(cost, start, bounds, gain):
 
 
 def test_a_free_good_does_not_disturb_the_gain():
-    m, _, a, b, free = holding(0, 4, 3, 1)
-    m.f.enough = pyo.Constraint(expr=a + b <= 10 + free)
-    m.f.cost = pyo.Objective(expr=pyo.exp(a) - 2 * a + pyo.exp(b) - 9 * b)
-    least = 2 - 2 * np.log(2) + 9 - 9 * np.log(9)
+    m, _, a, b, c, free = holding(0, 1.6, 2.6, 4, 0.2)
+    m.f.enough = pyo.Constraint(expr=a + b + c <= 10 + free)
+    m.f.cost = pyo.Objective(expr=sum(pyo.exp(y) - k * y for y, k in zip((a, b, c), (7, 2, 9))))
+    least = sum(k - k * np.log(k) for k in (7, 2, 9))
     assert bh.verify(m).max_gain == approx(pyo.value(m.f.cost) - least)
 
 
 @pytest.mark.parametrize("pad", [limited, with_slack])
 def test_nothing_in_use_and_only_far_limits(pad):
-    """Rows hold the follower at zero, though it would like the first good."""
-    m, _, a, b, c = holding(0, 0, 0, 0)
-    m.f.mix = pyo.Constraint(expr=0.7 * a == 0.3 * b + 0.2 * c)
-    m.f.limit = pyo.Constraint(expr=0.31 * b + 0.23 * c <= 0.7 * a)
-    m.f.cost = pyo.Objective(expr=(a + b - 5) ** 2 + c**2)
-    pad(m, 1e12)
-    assert bh.verify(m)
+    """The rows hold the follower at zero, which is best for it by construction."""
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        m, _, *y = holding(0, *[0.0] * 5)
+        rows, root = random.normal(size=(2, 3, 5))
+        m.f.rows = pyo.Constraint(range(3), rule=lambda f, i, r=rows, y=y: r[i] @ y == 0)
+        m.f.some = pyo.Constraint(expr=random.random(5) @ y <= 1.5)
+        slope = random.random(5) - rows.T @ random.normal(0, 2, 3)
+        m.f.cost = pyo.Objective(expr=slope @ y + sum((row @ y) ** 2 for row in root))
+        pad(m, 1e12)
+        assert bh.verify(m), seed
 
 
 def test_a_long_sum_in_a_cost():
