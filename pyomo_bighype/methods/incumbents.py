@@ -1,6 +1,7 @@
 """What a search has found so far: its iterates, and the points that passed verification."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 from pyomo_bighype.certify.gate import first_violation
@@ -115,15 +116,23 @@ class Incumbents:
         """Note the test of the best point."""
         self.candidates[0] = self.candidates[0]._replace(stationarity=stationarity)
 
+    def distinct_values(self) -> int:
+        """How many objective values the candidates have. A flat valley holds many points of one."""
+        return 1 + sum(not _same_value(a, b) for a, b in pairwise(self.candidates))
+
     def optima(self) -> list[tuple[float, Point]]:
         """The best point and the other local optima, with their objectives, in the user's units."""
         kept = self.candidates[:1] + [c for c in self.candidates[1:] if c.converged]
         return [(c.objective * self.scaled.objective_scale, self.scaled.up(c.point)) for c in kept]
 
 
+def _same_value(a: Candidate, b: Candidate) -> bool:
+    return abs(a.objective - b.objective) <= _SAME_VALUE * (1e-3 + abs(a.objective))
+
+
 def _same(game: Game, a: Candidate, b: Candidate) -> bool:
     """Whether two points are one optimum: of equal value, and alike in decision or in reply."""
-    if abs(a.objective - b.objective) > _SAME_VALUE * (1e-3 + abs(a.objective)):
+    if not _same_value(a, b):
         return False
     same_x = largest(a.point.x - b.point.x) <= _SAME_DECISION * (1 + largest(a.point.x))
     return same_x or game.ranks.max(largest(a.point.y - b.point.y)) <= _SAME_REPLY

@@ -15,6 +15,7 @@ _RUNAWAY = 1e11
 _ROUNDING = 1e-11  # a smaller step or violation counts as none
 _REACHED = 1e-6  # a larger violation at the end means that the branch was not reached
 _LINEAR_STEPS = 12
+_WINDOW, _CREEP = 12, 1e-6  # this many steps that gain less than this share have stopped converging
 _ON_RAY = 1e-9  # of the distance along a ray; a smaller deviation is a rounding error
 _REAL_GAIN = 1e-6  # a step that gains less is not followed to infinity
 
@@ -23,9 +24,12 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
     """A local minimum of `merit` on the branch, or None if the branch seems empty."""
     by_qp = mpcc.is_dense or is_dense(mpcc.game)
     steps = (QuadraticSteps if by_qp else LinearSteps)(mpcc, branch)
-    weight, violation = 10.0, mpcc.violation(trial, branch)
+    weight, violation, merits = 10.0, mpcc.violation(trial, branch), list[float]()
     for _ in range(limit if by_qp else min(limit, _LINEAR_STEPS)):
         mpcc.timer.poll()
+        merits.append(trial.merit if violation <= _REACHED else np.nan)
+        if len(merits) > _WINDOW and abs(merits[-_WINDOW] - trial.merit) < _CREEP * abs(merits[-1]):
+            break
         model = mpcc.model(trial)
         step = steps.propose(trial, model)
         if step is None:

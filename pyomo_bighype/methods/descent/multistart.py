@@ -22,8 +22,8 @@ def search_by_descent(search: Search, x: Array) -> None:
     strategy, incumbents, mu = search.strategy, search.incumbents, first_mu(search, x)
     for count, start in enumerate(_starts(search, x), 1):
         Run(search, count - 1).explore(start._replace(mu=start.mu * mu)).conclude()
-        # Another optimum is likely for as long as most starts have found a new one.
-        is_open = not incumbents.candidates or 2 * len(incumbents.candidates) > count
+        # Another optimum is likely for as long as most starts have found a new value.
+        is_open = not incumbents.candidates or 2 * incumbents.distinct_values() > count
         if count >= (strategy.most_starts if is_open else strategy.starts):
             break
     if search.settings.starts != 1 and strategy.flips and len(x):
