@@ -12,6 +12,7 @@ nav:
   - Results and statuses: results.md
   - Options: options.md
   - Analysis: analysis.md
+  - Solving again: again.md
   - Example models: models.md
   - The default method: method.md
   - Markets and pricing: linear.md

@@ -18,7 +18,8 @@ An option can be a keyword of the factory, an entry of `solver.options`, an entr
 `solve`, or a keyword of `solve`. Each of these overrides those before it, and the last two hold for
 one solve only. An unknown option raises a `BilevelError`.
 
-Both solvers take Pyomo's usual `tee`, `time_limit` (seconds), `threads` and `load_solutions`.
+All solvers take Pyomo's usual `tee`, `time_limit` (seconds), `threads` and `load_solutions`.
+[`"bighype.persistent"`](again.md) has the options of `"bighype"`.
 """
 
 

@@ -97,6 +97,7 @@ class Incumbents:
 
     def keep(self, candidate: Candidate) -> Candidate:
         self.timer.reserve(0.0)
+        self.timer.report(candidate.objective * self.scaled.objective_scale)
         twins = [c for c in self.candidates if _same(self.scaled.game, c, candidate)]
         others = [c for c in self.candidates if not _same(self.scaled.game, c, candidate)]
         tests = (c.stationarity for c in (candidate, *twins))

@@ -77,7 +77,7 @@ def search_by_strategy(search: Search, x: Array) -> None:
 
 def solve_game(
     game: Game, given: Array, settings: Settings, timer: Timer, observe: Callable[[Progress], None],
-    method: Method = search_by_strategy,
+    method: Method = search_by_strategy, prepare: Callable[[Game], Presolved] = presolve,
 ) -> Outcome:  # fmt: skip
     """`given` holds the user's start for x, with NaN for none."""
     for j in np.flatnonzero(game.x_integer)[:1]:
@@ -87,7 +87,7 @@ def solve_game(
         )
     with np.errstate(all="ignore"):
         with timer("set-up"), checkpoints(timer.poll):
-            presolved = presolve(game)
+            presolved = prepare(game)
         while True:
             outcome = _solve(presolved, given, settings, timer, observe, method)
             if outcome.termination in _LIMITS:  # no time is left to solve again

@@ -31,6 +31,28 @@ class Timer:
         self.say, self.threads, self.reserved = say, threads, 0.0
         self.counts: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._sense, self._best, self._latest = 1.0, math.inf, math.nan
+
+    @property
+    def phase(self) -> str:
+        """The innermost one. Another thread may ask."""
+        return self._phases[-1]
+
+    @property
+    def objective(self) -> tuple[float, bool] | None:
+        """The best verified objective and True, or else the latest and False, as the user's."""
+        value = self._best if (is_verified := self._best < math.inf) else self._latest
+        return (self._sense * value + 0.0, is_verified) if math.isfinite(value) else None
+
+    def orient(self, sense: float) -> None:
+        """The user's objective is `sense` times the one that is reported."""
+        self._sense = sense
+
+    def report(self, objective: float, is_verified: bool = True) -> None:
+        """Note a value of the minimised objective, in the model's own numbers."""
+        self._latest = objective
+        if is_verified:
+            self._best = min(self._best, objective)
 
     @property
     def elapsed(self) -> float:

@@ -1,6 +1,6 @@
 """`SolverFactory("bighype")`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ from pyomo_bighype.parallel.session import is_communicator, require_same_options
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.options import hypergradient_options, search_options
 from pyomo_bighype.solvers.ppg_options import search_method
+from pyomo_bighype.solvers.progress import showing_progress
 from pyomo_bighype.solvers.protocol import Solver
 
 _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'time':>8}"
@@ -102,16 +103,26 @@ class HypergradientSolver(Solver):
             with together(comm if is_communicator(comm) else None, Timer(), "solve"):
                 raise
 
+    def read(self, model: Any, ranks: Ranks, timer: Timer) -> Problem:
+        return read_part(model, ranks, poll=timer.poll)
+
+    def search(
+        self, problem: Problem, config: Any, timer: Timer, observe: Callable[[Progress], None]
+    ) -> Outcome:
+        given, method = first_values(problem, config), search_method(config)
+        return solve_game(problem.game, given, settings_of(config), timer, observe, method)
+
     def answer(self, model: Any, config: Any, timer: Timer) -> Answer:
         history: list[Iteration] = []
         problem = None
-        with together(config.comm, timer, "solve") as ranks:
+        with together(config.comm, timer, "solve") as ranks, showing_progress(timer, config):
             try:
                 if ranks.size > 1:
                     require_same_options(ranks, search_options(config))
                 with timer("extraction"):
-                    problem = read_part(model, ranks, poll=timer.poll)
-                outcome = _search(problem, config, timer, history)
+                    problem = self.read(model, ranks, timer)
+                timer.orient(problem.sense)
+                outcome = self.search(problem, config, timer, _log(problem, config, timer, history))
             except (OutOfTime, KeyboardInterrupt) as stop:
                 termination = (
                     Termination.TIME_LIMIT
@@ -143,7 +154,22 @@ class HypergradientSolver(Solver):
         return answer
 
 
-def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration]) -> Outcome:
+def first_values(problem: Problem, config: Any) -> Array:
+    """The user's start for x, with NaN for none."""
+    if not config.warmstart:
+        return np.full(problem.game.m, np.nan)
+    require_same_values(problem)
+    return current(problem.x)
+
+
+def settings_of(config: Any) -> Settings:
+    return Settings(config.starts, config.seed, config.max_iterations)
+
+
+def _log(
+    problem: Problem, config: Any, timer: Timer, history: list[Iteration]
+) -> Callable[[Progress], None]:
+    """Open the log, and return the function that notes each iteration."""
     game, ranks = problem.game, problem.game.ranks
 
     def observe(step: Progress) -> None:
@@ -152,6 +178,7 @@ def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration
             len(history), step.start, objective, step.mu, step.inner_iterations, step.time, None
         )
         history.append(row)
+        timer.report(step.objective, is_verified=False)
         if config.tee:
             if not row.number:
                 timer.say(_HEADER)
@@ -165,14 +192,10 @@ def _search(problem: Problem, config: Any, timer: Timer, history: list[Iteration
             except KeyboardInterrupt as interrupt:
                 ranks.stop(interrupt)
 
-    if config.warmstart:
-        require_same_values(problem)
     followers, n = ranks.sum((len(problem.followers), game.n))
     where = f" on {ranks.size} ranks" * (ranks.size > 1)
     timer.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
-    given = current(problem.x) if config.warmstart else np.full(game.m, np.nan)
-    settings = Settings(config.starts, config.seed, config.max_iterations)
-    return solve_game(game, given, settings, timer, observe, search_method(config))
+    return observe
 
 
 def _agreed(ranks: Ranks, outcome: Outcome) -> Outcome:

@@ -23,6 +23,7 @@ from pyomo_bighype.numerics.timer import OutOfTime, Timer
 from pyomo_bighype.process import one_blas_thread
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.integer import integer_answer
+from pyomo_bighype.solvers.progress import declare_progress, showing_progress
 from pyomo_bighype.solvers.protocol import Solver
 
 _ENGINES: dict[str, type[Engine]] = {"gurobi": Gurobi, "highs": Highs, "scip": Scip}
@@ -55,6 +56,7 @@ def mip_options() -> Any:
          "tightens every M. Turn it off to measure the MIP alone."),
     ):  # fmt: skip
         config.declare(name, ConfigValue(default=default, domain=domain, description=description))
+    declare_progress(config)
     return config
 
 
@@ -76,10 +78,11 @@ class MipSolver(Solver):
         if config.form == "sos1" and config.bigM is not None:
             raise OptionError("Option 'bigM' has no use with form='sos1'. Leave one of them out.")
         info: dict[str, Any] = dict.fromkeys(_FIELDS) | {"notes": []}
-        with np.errstate(all="ignore"), one_blas_thread:
+        with np.errstate(all="ignore"), one_blas_thread, showing_progress(timer, config):
             try:
                 with timer("extraction"):
                     problem = read_model(model, poll=timer.poll, integer_followers=True)
+                timer.orient(problem.sense)
                 if problem.game.y_integer.any():
                     return integer_answer(problem, engines, config, timer, info)
             except (OutOfTime, KeyboardInterrupt) as stop:

@@ -8,6 +8,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo_bighype.parallel.session import communicator
 from pyomo_bighype.solvers.domains import function, whole_number
 from pyomo_bighype.solvers.ppg_options import declare_ppg_options
+from pyomo_bighype.solvers.progress import declare_progress
 
 
 def hypergradient_options() -> Any:
@@ -40,11 +41,12 @@ def hypergradient_options() -> Any:
         communicator,
         "An mpi4py communicator, each of whose ranks holds the leader and its own followers.",
     )
+    declare_progress(config)
     declare_ppg_options(config)
     return config
 
 
 def search_options(config: Any) -> dict[str, Any]:
     """The options that steer the search, and so must be the same on all ranks."""
-    own = {*SolverConfig(), "callback", "comm"}
+    own = {*SolverConfig(), "callback", "comm", "progress"}
     return {key: config[key] for key in config if key not in own}

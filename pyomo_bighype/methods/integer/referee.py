@@ -119,6 +119,7 @@ class Referee:
         is_better = has_replies and bilevel.value(z) < self.value
         if is_better and not len(bilevel.relaxation.violated(z)):
             self.previous, self.best, self.value = self.best, z, bilevel.value(z)
+            self._runner.timer.report(self.value * bilevel.objective_unit)
         return cuts
 
     def doubter(self) -> int | None:

@@ -76,6 +76,8 @@ class Best:
         if value > self.value + _ROUNDING * self.objective_unit:
             return False
         self.point, self.value, self._is_walked = point, value, False
+        if (scales := self.kkt.game.scales) is not None:
+            self._timer.report(value * scales.objective)
         return True
 
     def adopt(self, point: Point) -> None:
