@@ -37,6 +37,11 @@ def factors_for(rows: Array, columns: Array, order: int) -> Factors:
 
 
 class DenseFactors:
+    """LAPACK's LU, of the rows over their largest entries where those exceed one.
+
+    Otherwise a row that is far from binding can become a pivot, and its slack swamps the others.
+    """
+
     static_regularisation = 1e-13
 
     def __init__(self, rows: Array, columns: Array, order: int) -> None:
@@ -45,10 +50,16 @@ class DenseFactors:
     def factor(self, values: Array) -> None:
         if order := self._order:
             matrix = np.bincount(self._places, values, order * order).reshape(order, order).T
+            self._scales = 1 / np.maximum(np.abs(matrix).max(axis=1), 1.0)
+            matrix *= self._scales[:, None]
             self._lu, self._pivots, _ = dgetrf(matrix, overwrite_a=True)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        return dgetrs(self._lu, self._pivots, right, int(transposed))[0] if self._order else right
+        if not self._order:
+            return right
+        if transposed:
+            return (dgetrs(self._lu, self._pivots, right, 1)[0].T * self._scales).T
+        return dgetrs(self._lu, self._pivots, (right.T * self._scales).T)[0]
 
 
 class SparseFactors:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pyomo_bighype.numerics.factors import SparseFactors
+from pyomo_bighype.numerics.factors import DenseFactors, SparseFactors
 
 
 def kkt(random, curvature, skew):
@@ -37,3 +37,13 @@ def test_a_zero_pivot_after_a_good_matrix_exchanges_rows():
     factors.factor(np.array([2.0, 1.0, 1.0, -2.0]))
     factors.factor(np.array([0.0, 1.0, 1.0, 0.0]))
     assert factors.solve(np.array([3.0, 4.0])) == pytest.approx([4.0, 3.0])
+
+
+def test_a_row_that_is_far_from_binding_costs_the_others_no_digits():
+    """Its slack and its diagonal are huge, so pivoting on it would round the other rows away."""
+    matrix = np.array([[0.3, 0.1, 1.0], [0.1, 0.7, 1.0], [1.0, 1.0, -1e24]])
+    factors = DenseFactors(*np.nonzero(matrix), 3)
+    factors.factor(matrix.ravel())
+    for transposed in (False, True):
+        solution = factors.solve(np.array([0.5, 1.5, 1e12]), transposed)
+        assert solution[:2] == pytest.approx([1, 2], abs=1e-10)

@@ -8,9 +8,7 @@ from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.numerics.arrays import Array, largest
 
 _LAST_MU = 1e-13
-_DUAL_REGULARISATION = (
-    1e-6  # slack / multiplier on an active row; it lets dependent rows be factored
-)
+_DUAL_REGULARISATION = 1e-6  # slack / multiplier on an active row; dependent rows then factor
 _ADJOINT_REGULARISATION = 1e-9  # for derivatives, whose error is in proportion to it
 _VANISHING = 1e-30  # a multiplier that is zero in effect, but can still divide
 _ROUNDING = 1e-13

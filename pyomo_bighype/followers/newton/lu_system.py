@@ -64,18 +64,18 @@ class LuSystem:
         residual += self._R_transposed @ multipliers
 
         ratio, centre = slacks / multipliers[:p], mu / multipliers[:p]
-        room = self._rhs - self._R @ y + reg * soft * multipliers
-        room[:p] -= centre
+        row_residual = self._rhs - self._R @ y + reg * soft * multipliers
+        row_residual[:p] -= centre
         theta = (reg + self.static_regularisation) * soft
         theta[:p] += ratio
         self._inverse_theta = 1 / theta[self._singles]
         self._weights = self._single_values * self._inverse_theta
-        stiffness = np.bincount(self._single_columns, self._weights * self._single_values, n)
-        self._diagonal[:n] = stiffness + (reg + self.static_regularisation)
+        from_singles = np.bincount(self._single_columns, self._weights * self._single_values, n)
+        self._diagonal[:n] = from_singles + (reg + self.static_regularisation)
         self._diagonal[n : n + len(self._long)] = -theta[self._long]
         self._factors.factor(self._values)
 
-        dy, dw = self.solve(-residual, room, False)
+        dy, dw = self.solve(-residual, row_residual, False)
         ds = centre - slacks - ratio * dw[:p]
         direction = np.concatenate((dy, dw, ds))
         shrinking = np.minimum(ds / slacks, dw[:p] / multipliers[:p])

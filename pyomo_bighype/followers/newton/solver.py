@@ -15,6 +15,10 @@ REGULARISATION = 1e-4  # times mu. It gives flat directions and sets with no int
 _TO_BOUNDARY = 0.99  # the fraction-to-boundary rule
 _WARM_STEPS, _COLD_STEPS, _FULL_STEPS = 30, 200, 25
 _TINY_STEP, _MOST_STALLED = 1e-3, 20  # this many steps of that length in a row end a solve
+_TANGENT = 0.01  # the share of the accuracy by which F may leave its tangent in the last step
+_EPSILON, _ROUNDING = 1e-15, 1e-13  # of one entry of a scaled F, and of a sum of its terms
+_STILL = 1e-11  # a relative step this small is rounding, whatever F does
+_MARGIN = 1e-2  # the slacks and multipliers of a start that is meant to stay near its guess
 _RETRIED_VARIABLES = 2000
 _MOST_SUCCESSES = 20  # full steps are given up on a game where they fail more than one time in five
 
@@ -110,7 +114,9 @@ class Newton:
                 state, model, length, miss = self._damped(
                     x, state, rhs, model, step, length, target
                 )
-                settled = miss <= 0.01 * accuracy + 1e-15 or step.size <= 1e-11 * (1 + step.norm)
+                settled = miss <= _TANGENT * accuracy + _EPSILON or step.size <= _STILL * (
+                    1 + step.norm
+                )
             if target > mu:
                 target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
             elif length == 1 and settled and step.error <= accuracy:
@@ -190,11 +196,11 @@ class Newton:
             for direction in (0.0, 3.0, -3.0):
                 guess_y = y + direction
                 for length in 0.3 / np.sqrt(np.arange(1, 200)):
-                    guess_y = inside(game.y_lower, game.y_upper, guess_y, 1e-2)
+                    guess_y = inside(game.y_lower, game.y_upper, guess_y, _MARGIN)
                     slopes = np.clip(np.nan_to_num(self._F(game.stack(x, guess_y))), -1, 1)
                     guess_y -= length * (1 + np.abs(guess_y)) * slopes
                 yield self._centred(
-                    inside(game.y_lower, game.y_upper, guess_y, 1e-2), rhs, mu, 1e-2
+                    inside(game.y_lower, game.y_upper, guess_y, _MARGIN), rhs, mu, _MARGIN
                 )
 
     def _centred(self, y: Array, rhs: Array, mu: float, multiplier: float) -> tuple[Array, float]:
@@ -236,7 +242,7 @@ class Newton:
                 predicted = self._along_followers(entries, reached[0] - v)
                 sizes = largest(reached[1] - values - predicted), largest(predicted)
                 miss, change = self.game.ranks.max(sizes)
-                if miss <= 0.5 * max(change, length * (step.residual + mu)) + 1e-13:
+                if miss <= 0.5 * max(change, length * (step.residual + mu)) + _ROUNDING:
                     return trial, reached, length, miss
             length *= 0.4
         return state, None, 0.0, np.inf

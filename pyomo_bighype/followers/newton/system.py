@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, entry_rows
 
-CENTRALITY = 0.3  # a pair is mended when a full step leaves it less than this share of mu
+CENTRALITY = 0.3  # a pair is reset when a full step leaves it less than this share of mu
 
 
 class Step(NamedTuple):
@@ -46,7 +46,7 @@ class System(Protocol):
         """The state with these parts."""
 
     def load(self, entries: Array, constant: Array, rhs: Array) -> None:
-        """Take F = constant + J_y y + J_sigma K y, with J's entries, and the rows' levels."""
+        """Take F = constant + J_y y + J_sigma K y, with J's entries, and the right-hand sides."""
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         """Factor the matrix at the state, and solve for Newton's direction."""
