@@ -14,22 +14,18 @@ from pyomo_bighype.numerics.arrays import Array, largest
 _RUNAWAY = 1e11
 _ROUNDING = 1e-11  # a smaller step or violation counts as none
 _REACHED = 1e-6  # a larger violation at the end means that the branch was not reached
-_LINEAR_STEPS = 12
-_WINDOW, _CREEP = 12, 1e-6  # this many steps that gain less than this share have stopped converging
 _ON_RAY = 1e-9  # of the distance along a ray; a smaller deviation is a rounding error
 _REAL_GAIN = 1e-6  # a step that gains less is not followed to infinity
+_LINEAR_STEPS, _CORRECTIONS = 12, 4
 
 
 def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial | None:
     """A local minimum of `merit` on the branch, or None if the branch seems empty."""
     by_qp = mpcc.is_dense or is_dense(mpcc.game)
     steps = (QuadraticSteps if by_qp else LinearSteps)(mpcc, branch)
-    weight, violation, merits = 10.0, mpcc.violation(trial, branch), list[float]()
+    weight, violation = 10.0, mpcc.violation(trial, branch)
     for _ in range(limit if by_qp else min(limit, _LINEAR_STEPS)):
         mpcc.timer.poll()
-        merits.append(trial.merit if violation <= _REACHED else np.nan)
-        if len(merits) > _WINDOW and abs(merits[-_WINDOW] - trial.merit) < _CREEP * abs(merits[-1]):
-            break
         model = mpcc.model(trial)
         step = steps.propose(trial, model)
         if step is None:
@@ -45,15 +41,20 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
         before, gain = trial.merit + weight * violation, gain + weight * violation
         reached = mpcc.evaluate(trial.z + step)
         achieved = before - reached.merit - weight * mpcc.violation(reached, branch)
-        if not mpcc.is_linear and achieved < 0.5 * gain and np.isfinite(achieved):
-            # The functions' curvature may hide a good step: correct for it once.
-            corrected_at = trial._replace(
-                equations=reached.equations - model.equations @ step,
-                constraints=reached.constraints - model.constraints @ step,
+        # The functions' curvature may hide a good step. Second-order corrections remove it.
+        taken, missed = step, np.inf
+        for _ in range(0 if mpcc.is_linear else _CORRECTIONS if by_qp else 1):
+            earlier, missed = missed, mpcc.violation(reached, branch) + reached.infeasibility
+            if not (-np.inf < achieved < 0.5 * gain and missed < 0.3 * earlier):
+                break
+            shifted = trial._replace(
+                equations=reached.equations - model.equations @ taken,
+                constraints=reached.constraints - model.constraints @ taken,
             )
-            if (corrected := steps.propose(corrected_at, model)) is not None:
-                reached = mpcc.evaluate(trial.z + corrected)
-                achieved = before - reached.merit - weight * mpcc.violation(reached, branch)
+            if (corrected := steps.propose(shifted, model)) is None:
+                break
+            taken, reached = corrected, mpcc.evaluate(trial.z + corrected)
+            achieved = before - reached.merit - weight * mpcc.violation(reached, branch)
         enters = mpcc.is_linear and not is_inside and np.isfinite(achieved)
         if achieved > ACCEPTED * gain or enters:
             trial, violation = reached, mpcc.violation(reached, branch)
