@@ -86,9 +86,9 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     suited another game, so the answer must be sought again.
     """
     game, sizes = scaled.game, np.abs(np.r_[x, y])
-    is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF
-    if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always small
-        is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF)).any())
+    is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF**2
+    if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always off
+        is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)).any())
     if not is_off:
         return None
     sizes = np.where(sizes > _ROUNDING, sizes * np.r_[scaled.x_scale, scaled.y_scale], 0.0)
