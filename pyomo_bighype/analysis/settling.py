@@ -27,7 +27,6 @@ from pyomo_bighype.presolve.reductions import presolve
 from pyomo_bighype.presolve.scaling import Scaled, rescale_near
 
 _RESCALINGS = 3
-_FAR = 1e4  # in a scaled game; a larger right-hand side costs the reply digits that the gate needs
 
 
 class Differentiable(Protocol):
@@ -102,27 +101,14 @@ def solve_presolved(
     Returns that answer's point in the model's own game, the last scaled game, and the answer.
     """
 
-    def attempt(scaled: Scaled) -> Found | None:
-        """First with the far rows pulled in, which changes nothing if they stay slack."""
-        ours, at = scaled.game, x / scaled.x_scale
-        rhs = ours.rhs(at)[: ours.p]
-        is_far = (rhs > _FAR) & ~ours.is_bound
-        if ours.ranks.max(int(is_far.any())):
-            nearer = replace(ours, b=ours.b - is_far * (rhs - _FAR))
-            if (found := solve(replace(scaled, game=nearer))) is not None:
-                slacks = nearer.slacks(at, point_of(found).y)[is_far]
-                if not ours.ranks.max(int((slacks < 1).any())):
-                    return found
-        return solve(scaled)
-
     presolved = presolve(without_leader(game, x))
     while True:
         scaled = equilibrate(presolved.game, x, timer, presolved.scaled)
-        found = attempt(scaled)
+        found = solve(scaled)
         for _ in range(_RESCALINGS):
             if found is None or (near := rescale_near(scaled, *point_of(found)[:2])) is None:
                 break
-            if (closer := attempt(near)) is None:
+            if (closer := solve(near)) is None:
                 break
             scaled, found = near, closer
         point = None if found is None else scaled.up(point_of(found))._replace(x=x)

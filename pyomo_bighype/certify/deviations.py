@@ -11,11 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_bighype.certify.violations import NOISE
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, largest_by, scale
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    Box,
+    Sparse,
+    entry_rows,
+    largest_by,
+    quantile_by,
+    scale,
+)
+from pyomo_bighype.numerics.graphs import column_components
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
 
@@ -57,7 +65,7 @@ class Steps:
         np.minimum.at(upper, columns, ends[1])
         kept = (counts > 1) & (np.isfinite(sides.lower) | np.isfinite(sides.upper))
         rows, sides = rows[kept], Box(sides.lower[kept], sides.upper[kept])
-        return cls(rows, sides, Box(lower, upper), blocks_of(rows), balance_of(rows))
+        return cls(rows, sides, Box(lower, upper), column_components(rows), balance_of(rows))
 
     def after(self, step: Array) -> "Steps":
         """The steps that are left after this one."""
@@ -77,10 +85,10 @@ class Steps:
         first = rows.indices[rows.indptr[:-1]]
         norms = largest_by(entry_rows(rows), np.abs(rows.data) * balance[rows.indices], len(first))
         rooms = np.abs(np.r_[*(s / norms for s in self.sides), *(b / balance for b in self.bounds)])
-        in_use = _median_by(blocks, np.abs(y) / balance * (np.abs(y) > NOISE), count)
+        in_use = quantile_by(blocks, np.abs(y) / balance * (np.abs(y) > NOISE), count, 0.5)
         size = np.fmin(
             np.minimum(np.nan_to_num(in_use, nan=1.0), _LARGEST_SIZE),
-            _median_by(np.r_[blocks[first], blocks[first], blocks, blocks], rooms, count),
+            quantile_by(np.r_[blocks[first], blocks[first], blocks, blocks], rooms, count, 0.5),
         )
         # Each step that goes as far as it may lets the next one go much further.
         far = largest_by(blocks, np.abs(travelled) / balance, count) / np.sqrt(_REACH)
@@ -91,7 +99,7 @@ class Steps:
         count = self.blocks.max(initial=-1) + 1
         least = np.full(count, np.inf)
         np.minimum.at(least, self.blocks[terms > 0], terms[terms > 0])
-        size = _median_by(self.blocks, terms * (np.abs(y) > NOISE), count)
+        size = quantile_by(self.blocks, terms * (np.abs(y) > NOISE), count, 0.5)
         return np.where(size > 0, size, np.where(np.isfinite(least), least, 1.0))[self.blocks]
 
 
@@ -150,7 +158,9 @@ def best_quadratic_step(
 
     The step is NaN where Clarabel fails. `wanted` must not split variables that interact.
     """
-    blocks = blocks_of(sp.vstack([rows, abs(curvature) + sp.eye_array(len(slope))], format="csr"))
+    blocks = column_components(
+        sp.vstack([rows, abs(curvature) + sp.eye_array(len(slope))], format="csr")
+    )
     downhill = np.maximum(-slope * bounds.lower, -slope * bounds.upper)
     most = np.bincount(blocks, downhill)[blocks]
     # No variable goes further uphill than all the others could pay for.
@@ -214,14 +224,6 @@ def chunks(rows: Sparse, blocks: Array, wanted: Array) -> Iterator[tuple[Array, 
         yield np.flatnonzero(wanted & (chunk == k)), np.flatnonzero(of_row == k)
 
 
-def blocks_of(rows: Sparse) -> Array:
-    """A label for each column, the same for columns that rows join."""
-    width = rows.shape[1]
-    first = rows.indices[rows.indptr[entry_rows(rows)]]
-    links = sp.coo_array((np.ones(rows.nnz), (first, rows.indices)), shape=(width, width))
-    return connected_components(links, directed=False)[1] if width else np.zeros(0, dtype=int)
-
-
 def balance_of(rows: Sparse) -> Array:
     """Geometric scaling: rows and columns in turn get entries whose geometric mean is one."""
     (count, width), row, column = rows.shape, entry_rows(rows), rows.indices
@@ -232,12 +234,3 @@ def balance_of(rows: Sparse) -> Array:
         means = np.bincount(row, logs + factors[column], count) / in_row
         factors = np.bincount(column, means[row] - logs, width) / in_column
     return np.exp(factors)
-
-
-def _median_by(labels: Array, values: Array, count: int) -> Array:
-    """Each label's lower median of its positive, finite values, or NaN if it has none."""
-    known = (values > 0) & np.isfinite(values)
-    labels, values = labels[known], values[known]
-    counts = np.bincount(labels, minlength=count)
-    ordered = np.r_[values[np.lexsort((values, labels))], np.nan]
-    return ordered[np.where(counts > 0, np.cumsum(counts) - counts + (counts - 1) // 2, -1)]

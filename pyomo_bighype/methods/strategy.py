@@ -48,7 +48,8 @@ class Strategy:
             parts.append(f"{self.starts}{more} start{'s' * (self.most_starts != 1)}")
         parts += [f"up to {self.flips} flips of a row"] * bool(self.flips)
         parts += ["ties broken for the leader"] * (self.has_ties and self.polishes)
-        test = "an LPEC" if self.polishes else "the smoothed hypergradient"
+        weaker = "relaxed" if self.plan is Plan.RELAXATION else "smoothed"
+        test = "an LPEC" if self.polishes else f"the {weaker} hypergradient"
         return "; ".join([*parts, f"stationarity tested by {test}"])
 
 

@@ -144,6 +144,9 @@ class _Fit:
             np.concatenate, zip(*entries)
         )
         self._doubtful = np.flatnonzero(self._kinds != _BALANCE)
+        self._terms = terms = np.flatnonzero(self._columns < width)  # they are sorted by row
+        starts = np.r_[0, np.cumsum(np.bincount(self._rows[terms], minlength=start))]
+        self._pattern = self._columns[terms], starts
 
     def solve(self, is_complete: bool) -> Array:
         """The logarithms of the scales, by iteratively reweighted least squares.
@@ -171,30 +174,29 @@ class _Fit:
         rows, columns, width = self._rows, self._columns, self._game.width
         totals = np.maximum(np.bincount(rows, trust, self._count), 1e-300)
         misfit = self._logs - self._means(self._logs, trust)[rows]
-        incidence = from_entries(trust, rows, columns, (self._count, width + 1))[:, :width]
+        incidence = sp.csr_array((trust[self._terms], *self._pattern), shape=(self._count, width))
         right = -np.bincount(columns, trust * misfit, width + 1)[:width]
         return _normal_equations(self._game, incidence, totals, right, guess)
 
     def _excess(self, found: Array) -> Array:
         """By how many e-folds each inequality's constant exceeds the largest term in its row."""
-        terms, top = self._columns < len(found), np.full(self._count, -np.inf)
+        terms, top = self._terms, np.full(self._count, -np.inf)
         np.maximum.at(top, self._rows[terms], self._logs[terms] + found[self._columns[terms]])
         return self._logs[self._doubtful] - top[self._rows[self._doubtful]]
 
     def _anchored(self, found: Array, is_complete: bool) -> Array:
         """Variables that no balance ties to a constant take the size of the nearest inequality."""
         game, rows, width = self._game, self._rows + self._game.width, self._game.width
-        terms, nodes = self._columns < width, width + self._count
-        graph = from_entries(
-            np.ones(terms.sum()), rows[terms], self._columns[terms], (nodes, nodes)
-        )
+        columns, starts = self._pattern
+        edges = np.ones(len(columns)), columns, np.r_[np.zeros(width, dtype=int), starts]
+        graph = sp.csr_array(edges, shape=(width + self._count,) * 2)
         count, labels = connected_components(graph, directed=False)
         excess, of = self._excess(found), labels[rows[self._doubtful]]
         usable = np.abs(excess) < (np.inf if is_complete else 1.5 * _LOOSE)
         order = np.flatnonzero(usable)[np.argsort(-np.abs(excess[usable]))]
         shifts = np.full(count, np.inf)
         shifts[of[order]] = excess[order]  # the nearest is written last
-        shifts[labels[rows[~terms & (self._kinds == _BALANCE)]]] = 0.0
+        shifts[labels[rows[(self._columns == width) & (self._kinds == _BALANCE)]]] = 0.0
         common = labels[np.r_[: game.m, game.parts[2]]]
         if game.ranks.size > 1 and len(common):
             everyone = np.array(game.ranks.gather(shifts[common]))

@@ -114,6 +114,8 @@ def _factors(sizes: Array, is_penalty: Array, is_elastic: Array, owner: Array, c
     """
     sizes, before = np.nan_to_num(sizes, posinf=0.0), None
     ordinary = largest_by(owner, sizes * ~is_penalty, count)
+    if not (sizes > _GAP * ordinary[owner]).any():
+        return np.ones(len(sizes))
     of_all, of_firm = (
         quantile_by(owner, part, count, 0.25)
         for part in (sizes, sizes * ~(is_elastic & is_penalty))
