@@ -1,6 +1,7 @@
 """Puts what the reader found into the arrays of a `Game`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,12 +68,34 @@ class Assembly:
             _functions(sums, operands, offsets)
             for sums in (reader.costs, reader.objective, reader.constraints)
         )
+        self.curves = [
+            self._curves(rows, operands, offsets)
+            for rows in (reader.inequalities, reader.equalities)
+        ]
         self._reach_rivals_through_aggregates()
         self.owner = np.array(self.atoms.owner, dtype=int)
         self.inequalities = _matrix(reader.inequalities, len(self.owner))
         self.equalities = _matrix(reader.equalities, len(self.owner))
         self._read_domains()
         self._choose_columns()
+
+    def _curves(self, rows: Rows, operands: Sparse, offsets: Array) -> Functions:
+        """The nonlinear terms of followers' rows, with each aggregate written out."""
+        count, width = len(rows.owners), operands.shape[1]
+        linear, constant = sp.csr_array((count, width)), np.zeros(count)
+        if not rows.terms:
+            return Functions.affine(linear, constant)
+        curves = Functions(linear, constant, *_terms(rows, operands, offsets))
+        owner = np.array(self.atoms.owner, dtype=int)
+        sums = np.flatnonzero(owner == AGGREGATE)
+        forms = curves.operands @ sp.diags_array(1.0 * (owner != AGGREGATE))
+        forms = sp.csr_array(forms + curves.operands[:, sums] @ self._rows_of(sums.tolist()))
+        forms.eliminate_zeros()
+        at = curves.operand_rows[entry_rows(forms)]
+        readers, owners = np.array(rows.owners)[at], owner[forms.indices]
+        for k in np.flatnonzero((owners != readers) & (owners != LEADER))[:1]:
+            self.reader.check_own([forms.indices[k]], readers[k], rows.sources[at[k]])
+        return replace(curves, operands=forms)
 
     def _reach_rivals_through_aggregates(self) -> None:
         owner, costs = np.array(self.atoms.owner, dtype=int), self.costs
@@ -116,7 +139,7 @@ class Assembly:
     def _used(self) -> Array:
         """Which atoms stand in a function or a row."""
         used = np.zeros(len(self.owner), dtype=bool)
-        for functions in (self.costs, self.objective, self.constraints):
+        for functions in (self.costs, self.objective, self.constraints, *self.curves):
             used[functions.linear.indices] = used[functions.operands.indices] = True
         used[self.inequalities.indices] = used[self.equalities.indices] = True
         return used
@@ -125,7 +148,7 @@ class Assembly:
         sums = Table()
         for atom in aggregates:
             sums.add(self.atoms.objects[atom], 0.0)
-        return _matrix(sums, len(self.owner))
+        return _matrix(sums, len(self.atoms.owner))
 
     def _choose_columns(self) -> None:
         """Decide which atoms are columns of v. A follower's variable that nothing uses is none."""
@@ -189,6 +212,25 @@ class Assembly:
             np.r_[np.array(rows.signs) * is_stated, np.zeros(count)][order],
         )
 
+    def _row_curves(self, is_bound: Array, is_pinned: Array) -> Functions | None:
+        """`Game.curves`. Each mask marks the rows that come from a variable's bounds."""
+        if not any(part.batches for part in self.curves):
+            return None
+        count, width = len(is_bound) + len(is_pinned), len(self.x) + len(self.y)
+        batches: list[Batch] = []
+        for part, rows, places in zip(
+            self.curves,
+            (self.reader.inequalities, self.reader.equalities),
+            (np.flatnonzero(~is_bound), len(is_bound) + np.flatnonzero(~is_pinned)),
+        ):
+            place = np.empty(len(places), dtype=int)
+            place[np.argsort(rows.owners, kind="stable")] = places
+            batches += [replace(batch, rows=place[batch.rows]) for batch in part.batches]
+        operands = self._in_v(sp.vstack([part.operands for part in self.curves], format="csr"))
+        offset = np.concatenate([part.offset for part in self.curves])
+        nothing = sp.csr_array((count, width)), np.zeros(count)
+        return Functions(*nothing, operands[:, :width], offset, tuple(batches))
+
     def problem(self) -> Problem:
         reader, players, objects, y = self.reader, self.reader.players, self.atoms.objects, self.y
         lower, upper = self.lower[y], self.upper[y]
@@ -227,6 +269,7 @@ class Assembly:
             y_integer=self.integer[y],
             A=A, b=b, G=G, A_owner=A_owner, is_bound=is_bound,
             C=C, d=d, H=H, C_owner=C_owner,
+            curves=self._row_curves(is_bound, is_pinned),
             K=self._in_v(self.sums)[:, len(self.x) : len(self.x) + len(y)],
             D=self._dual_map(rows, signs),
             names=Names(
@@ -317,12 +360,17 @@ def _matrix(table: Table, width: int) -> Sparse:
 
 
 def _functions(sums: Sums, operands: Sparse, offsets: Array) -> Functions:
-    width = operands.shape[1]
-    index = np.array([k for lists in sums.terms.values() for k in lists[2]], dtype=np.int64)
-    index = np.where(index >= 0, index, width + ~index)
+    constants = np.array(sums.constants, dtype=float)
+    return Functions(_matrix(sums, operands.shape[1]), constants, *_terms(sums, operands, offsets))
+
+
+def _terms(
+    found: Sums | Rows, operands: Sparse, offsets: Array
+) -> tuple[Sparse, Array, tuple[Batch, ...]]:
+    index = np.array([k for lists in found.terms.values() for k in lists[2]], dtype=np.int64)
+    index = np.where(index >= 0, index, operands.shape[1] + ~index)
     batches = tuple(
         Batch(template, np.array(rows), np.array(weights))
-        for template, (rows, weights, _) in sums.terms.items()
+        for template, (rows, weights, _) in found.terms.items()
     )
-    constants = np.array(sums.constants, dtype=float)
-    return Functions(_matrix(sums, width), constants, operands[index], offsets[index], batches)
+    return operands[index], offsets[index], batches

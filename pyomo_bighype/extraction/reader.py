@@ -1,7 +1,7 @@
 """Reads each player's objective and constraints into forms, and refuses what has no place."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -11,7 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
-from pyomo_bighype.extraction.expressions import Form, Table, Walker, missing
+from pyomo_bighype.extraction.expressions import Form, Node, Table, Walker, missing
 from pyomo_bighype.extraction.ownership import Player, Players
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.duals import DualDomain
@@ -19,13 +19,30 @@ from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
 
-class Rows(Table):
+class _WithTerms(Table):
+    """Nonlinear functions: their affine parts, and by template the rows, weights and operands."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sources: list[Any] = []
+        self.terms: dict[Template, tuple[list[int], list[float], list[int]]] = {}
+
+    def add_terms(self, row: int, terms: Iterable[tuple[float, Node]]) -> None:
+        for weight, (template, operands) in terms:
+            lists = self.terms.get(template)
+            if lists is None:
+                lists = self.terms[template] = ([], [], [])
+            lists[0].append(row)
+            lists[1].append(weight)
+            lists[2].extend(operands)
+
+
+class Rows(_WithTerms):
     """Followers' rows, form <= 0 or form = 0. A row's multiplier times its sign is its `dual`."""
 
     def __init__(self) -> None:
         super().__init__()
         self.owners: list[int] = []
-        self.sources: list[Any] = []
         self.signs: list[float] = []
 
     def append(
@@ -37,27 +54,13 @@ class Rows(Table):
         self.signs.append(sign)
 
 
-class Sums(Table):
-    """Nonlinear functions: their affine parts, and by template the rows, weights and operands."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sources: list[Any] = []
-        self.terms: dict[Template, tuple[list[int], list[float], list[int]]] = {}
+class Sums(_WithTerms):
+    """Objectives, and the leader's constraints."""
 
     def append(self, form: Form, source: Any) -> None:
-        self.add_terms(len(self.sources), form)
+        self.add_terms(len(self.sources), form.terms)
         self.add(form.linear, form.constant)
         self.sources.append(source)
-
-    def add_terms(self, row: int, form: Form) -> None:
-        for weight, (template, operands) in form.terms:
-            lists = self.terms.get(template)
-            if lists is None:
-                lists = self.terms[template] = ([], [], [])
-            lists[0].append(row)
-            lists[1].append(weight)
-            lists[2].extend(operands)
 
 
 class Reader:
@@ -123,19 +126,14 @@ class Reader:
         checkpoint()
         for constraint in player.constraints:
             lower, form, upper = self._bounded(constraint)
-            if form.terms:
-                raise BilevelError(
-                    f"Constraint '{constraint.name}' is not linear. A follower's constraints must "
-                    "be linear in its own and the leader's variables together: rewrite it, or "
-                    "move the term into the follower's cost."
-                )
             if not allowed.issuperset(map(owner, form.linear)):
                 form.linear = self.atoms.expand(form.linear)
-                self._check_own(form, i, constraint)
-            self._restrict_follower(i, form.linear, lower, upper, constraint)
+                self.check_own(form.linear, i, constraint)
+            self._restrict_follower(i, form.linear, lower, upper, constraint, form.terms)
 
-    def _check_own(self, form: Form, i: int, constraint: Any) -> None:
-        for atom in form.linear:
+    def check_own(self, atoms: Iterable[int], i: int, constraint: Any) -> None:
+        """Refuse a constraint of follower i on what neither it nor the leader decides."""
+        for atom in atoms:
             owner, name = self.atoms.owner[atom], self.atoms.objects[atom].name
             if owner == DUAL:
                 raise BilevelError(
@@ -172,16 +170,18 @@ class Reader:
         return lower - constant, form, upper - constant
 
     def _restrict_follower(
-        self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any
-    ) -> None:
-        sense = self.senses[i]
-        if lower == upper:
-            self.equalities.append(linear, -upper, i, source, -sense)
-            return
-        if lower > -math.inf:
-            self.inequalities.append({k: -a for k, a in linear.items()}, lower, i, source, sense)
+        self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any,
+        terms: Sequence[tuple[float, Node]] = (),
+    ) -> None:  # fmt: skip
+        sense, rows = self.senses[i], self.equalities if lower == upper else self.inequalities
+        if -math.inf < lower != upper:
+            if terms:
+                rows.add_terms(len(rows.owners), [(-weight, node) for weight, node in terms])
+            rows.append({k: -a for k, a in linear.items()}, lower, i, source, sense)
         if upper < math.inf:
-            self.inequalities.append(linear, -upper, i, source, -sense)
+            if terms:
+                rows.add_terms(len(rows.owners), terms)
+            rows.append(linear, -upper, i, source, -sense)
 
     def _restrict_leader(self, form: Form, lower: float, upper: float, source: Any) -> None:
         if lower > -math.inf or upper < math.inf:
@@ -239,13 +239,13 @@ class Reader:
         for side, sign, level in sides:
             if math.isinf(level):
                 continue
-            excess, cost = Form(), Form()
+            excess = Form()
             excess.linear, excess.constant = body.linear, -level
             price = self._add_market(SharedValue(constraint, side), sign, excess, lower == upper)
             self.prices.append((constraint, price, -sign * sense))
             for i, use in uses.items():
-                cost.terms = [(sign * a, self.walker.product(price, k)) for k, a in use.items()]
-                self.costs.add_terms(i, cost)
+                paid = [(sign * a, self.walker.product(price, k)) for k, a in use.items()]
+                self.costs.add_terms(i, paid)
 
     def _sense_among(self, followers: Iterable[int]) -> float:
         return max((self.senses[i] for i in followers), default=-1.0)

@@ -1,17 +1,20 @@
 """A Stackelberg game in the paper's notation, with every cost minimised."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.pseudo_gradient import PseudoGradient
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, compact, entry_rows, from_entries
 from pyomo_bighype.numerics.ranks import SERIAL, Ranks
+
+_OF_COSTS = ("coupling", "contributions", "is_coupled", "has_curves", "kind", "_products")
 
 
 class Names(NamedTuple):
@@ -57,6 +60,9 @@ class Game:
     `is_bound`; a variable with equal bounds has a row of C in their place. A priced shared
     constraint is one more follower, marked in `is_price_player`, whose one variable is the price
     and whose pseudo-gradient is the constraint's slack.
+
+    `curves` holds the nonlinear terms of the rows of A and then of C, as functions of (x, y), so
+    that a row reads R y + curves(x, y) <= rhs(x). It is None where all rows are linear.
     """
 
     x_lower: Array
@@ -86,6 +92,7 @@ class Game:
     D: Sparse
 
     names: Names
+    curves: Functions | None = None
     ranks: Ranks = SERIAL
     # Entries of v whose penalty has no say in the scale of the followers' costs; of the objective.
     softened: tuple[Array, Array] | None = None
@@ -132,13 +139,34 @@ class Game:
         return np.r_[self.A_owner, self.C_owner]
 
     @cached_property
+    def is_curved(self) -> Array:
+        """Which rows of A and then of C have nonlinear terms."""
+        if self.curves is None:
+            return np.zeros(self.p + self.r, dtype=bool)
+        return self.curves.degree > 1
+
+    @cached_property
+    def has_curves(self) -> bool:
+        """Whether a follower on any rank has a row that is not linear."""
+        return bool(self.ranks.max(int(self.curves is not None)))
+
+    def require_linear_rows(self, user: str, remedy: str) -> None:
+        """Raise an error that names a curved row, if there is one. `user` cannot take it."""
+        names = [self.names.row(k) for k in np.flatnonzero(self.is_curved)[:1]]
+        for name in [name for found in self.ranks.gather(names) for name in found][:1]:
+            raise BilevelError(
+                f"Constraint '{name}' is not linear in its follower's and the leader's variables "
+                f"together, which {user} needs. {remedy}"
+            )
+
+    @cached_property
     def pseudo_gradient(self) -> PseudoGradient:
         return PseudoGradient(self)
 
     @cached_property
     def kind(self) -> str:
         """The paper's class: "LQSG", "LQG" or "general"."""
-        if self.ranks.max(int(not self.pseudo_gradient.is_affine)):
+        if self.has_curves or self.ranks.max(int(not self.pseudo_gradient.is_affine)):
             return "general"
         return "LQG" if self.ranks.max(self.p) else "LQSG"
 
@@ -203,8 +231,24 @@ class Game:
         return Box(np.r_[np.full(self.p, -np.inf), rhs[self.p :]], rhs)
 
     def slacks(self, x: Array, y: Array) -> Array:
-        """b + G x - A y."""
-        return self.rhs(x)[: self.p] - self.A @ y
+        """b + G x - A y, less the curves."""
+        slacks = self.rhs(x)[: self.p] - self.A @ y
+        return slacks if self.curves is None else slacks - self.curves(np.r_[x, y])[: self.p]
+
+    def tangent(self, x: Array, y: Array) -> "Game":
+        """The game with each curved row replaced by its tangent in (x, y) at this point."""
+        if self.curves is None:
+            return self
+        z, m, p = np.r_[x, y], self.m, self.p
+        slopes = self.curves.jacobian(z)
+        rhs = np.r_[self.b, self.d] - self.curves(z) + slopes @ z
+        R, R_x = self.R + slopes[:, m:], self.R_x - slopes[:, :m]
+        flat = replace(
+            self, A=R[:p], b=rhs[:p], G=R_x[:p], C=R[p:], d=rhs[p:], H=R_x[p:], curves=None
+        )
+        known = {name: vars(self)[name] for name in _OF_COSTS if name in vars(self)}
+        vars(flat).update(known, R=R, R_x=R_x, pseudo_gradient=self.pseudo_gradient)
+        return flat
 
     @cached_property
     def _rhs(self) -> tuple[Array, Sparse]:

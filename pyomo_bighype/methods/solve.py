@@ -85,6 +85,7 @@ def solve_game(
             f"'{game.names.x(j)}' is a discrete variable of the leader, which descent cannot "
             "move. Use SolverFactory('bighype.mip'), or fix it."
         )
+    game.require_linear_rows("descent", "Use SolverFactory('bighype.mip').")
     with np.errstate(all="ignore"):
         with timer("set-up"), checkpoints(timer.poll):
             presolved = prepare(game)

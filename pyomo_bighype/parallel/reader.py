@@ -1,6 +1,6 @@
 """Reads one rank's model, in which only an `Aggregate` reaches the followers of other ranks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from pyomo.core import Block, Expression
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, Atoms
-from pyomo_bighype.extraction.expressions import Form, Walker
+from pyomo_bighype.extraction.expressions import Form, Node, Walker
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.reader import Reader
 from pyomo_bighype.modeling.aggregate import Aggregate
@@ -139,14 +139,23 @@ class RankReader(Reader):
             if same[0, k] and not self.notes:
                 self.notes.append(f"{fault} on every rank, and sums it over them. {remedy}")
 
-    def _check_own(self, form: Form, i: int, constraint: Any) -> None:
-        for atom in form.linear.keys() & self.atoms.declared.keys():
+    def _restrict_follower(
+        self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any,
+        terms: Sequence[tuple[float, Node]] = (),
+    ) -> None:  # fmt: skip
+        curved = Form()
+        curved.terms += terms
+        self.check_own(self.atoms.declared.keys() & self.walker.atoms_in(curved), i, source)
+        super()._restrict_follower(i, linear, lower, upper, source, terms)
+
+    def check_own(self, atoms: Iterable[int], i: int, constraint: Any) -> None:
+        for atom in self.atoms.declared.keys() & atoms:
             raise BilevelError(
                 f"Constraint '{constraint.name}' uses the Aggregate "
                 f"'{self.atoms.declared[atom].aggregate.name}', which holds other followers' "
                 "variables. Declare it outside the followers as a SharedConstraint."
             )
-        super()._check_own(form, i, constraint)
+        super().check_own(atoms, i, constraint)
 
     def _read_shared(self, constraint: Any) -> None:
         lower, form, upper = self._bounded(constraint)

@@ -31,6 +31,7 @@ def reduce_rows(game: Game) -> FewerRows:
     game = _with_bounds(game)
     box = Box(np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper])
     is_far = _is_far(sp.hstack([-game.G, game.A], format="csr"), game.b, box)
+    is_far &= ~game.is_curved[: game.p]
     is_far[game.D.indices[game.D.indices < game.p]] = False  # the leader asks for its multiplier
     kept = np.flatnonzero(~is_far | game.is_bound)
     rows, names = np.r_[kept, game.p + np.arange(game.r)], game.names
@@ -38,6 +39,7 @@ def reduce_rows(game: Game) -> FewerRows:
         game = replace(
             game, A=game.A[kept], b=game.b[kept], G=game.G[kept], A_owner=game.A_owner[kept],
             is_bound=game.is_bound[kept], D=game.D[:, rows],
+            curves=game.curves and game.curves.take(rows),
             names=names._replace(row=lambda k: names.row(rows[k])),
         )  # fmt: skip
     return FewerRows(game, rows, constraints, sources)
@@ -75,7 +77,7 @@ def _with_bounds(game: Game) -> Game:
     """The tightest row on one variable of a follower is marked as that variable's bound."""
     A = game.A
     single = np.flatnonzero((np.diff(A.indptr) == 1) & (np.diff(game.G.indptr) == 0))
-    if not len(stated := single[~game.is_bound[single]]):
+    if not len(stated := single[~game.is_bound[single] & ~game.is_curved[single]]):
         return game
     columns, factors = A.indices[A.indptr[stated]], A.data[A.indptr[stated]]
     ends = game.b[stated] / factors
