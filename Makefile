@@ -20,13 +20,13 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 compare: $(VENV)/.dev
-	$(BIN)/python -m baselines.table2
+	$(BIN)/python -m baselines.table2 --record
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m baselines.bench
+	$(BIN)/python -m baselines.bench --record
 
 stress: $(VENV)/.dev
-	$(BIN)/python -m tests.stress
+	$(BIN)/python -m tests.stress --record
 
 figure3: $(VENV)/.dev
 	$(BIN)/python -m baselines.figure3

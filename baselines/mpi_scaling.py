@@ -21,6 +21,8 @@ from typing import Any
 if not __package__:  # run as a script
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
+from baselines import figures
+
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _WARM_UP = 16  # buildings on each rank: enough to load the kernel
 _SAME_REVENUE = 1e-3
@@ -47,7 +49,7 @@ def measure(buildings: int, hours: int) -> None:
     built = time.perf_counter()
     results = solver.solve(m, comm=comm)
     seconds = time.perf_counter() - started
-    figures = {
+    mine = {
         "seconds": seconds,
         "building": built - started,
         "peak": _peak_megabytes(),
@@ -56,13 +58,9 @@ def measure(buildings: int, hours: int) -> None:
         "status": str(results.solver.termination_condition),
         **{"exchanges": 0, "bytes sent": 0, **results.extra_info.counts},
     }
-    everyone = comm.gather(figures)
+    everyone = comm.gather(mine)
     if everyone is not None:
-        print(
-            json.dumps(
-                {key: max(own.get(key, figures[key]) for own in everyone) for key in figures}
-            )
-        )
+        print(json.dumps({key: max(own.get(key, mine[key]) for own in everyone) for key in mine}))
 
 
 def launch(ranks: int, buildings: int, hours: int) -> dict[str, Any]:
@@ -76,12 +74,21 @@ def launch(ranks: int, buildings: int, hours: int) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def _recorded(run: dict[str, Any]) -> dict[str, float]:
+    """The traffic is that of one outer iteration."""
+    kept = {key: run[key] for key in ("seconds", "peak", "growth")}
+    kept["exchanges"] = run["exchanges"] / run["outer steps"]
+    kept["bytes"] = run["bytes sent"] / run["outer steps"]
+    return {key: round(value, 1) for key, value in kept.items()}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--buildings", type=int, default=2000)
     parser.add_argument("--hours", type=int, default=24)
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--min-speedup", type=float, default=1.6)
+    parser.add_argument("--record", action="store_true", help="write the figures into the manual")
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
@@ -98,6 +105,8 @@ def main() -> int:
             flush=True,
         )
     one, many = runs
+    if args.record:
+        figures.record("mpi", {"1": _recorded(one), str(args.ranks): _recorded(many)})
     speedup, steps = one["seconds"] / many["seconds"], many["outer steps"]
     print(
         f"Per iteration a rank makes {many['exchanges'] / steps:.0f} exchanges and sends "

@@ -14,7 +14,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 import pyomo_bighype as bh
-from baselines import scholtes
+from baselines import figures, scholtes
 from models.demand_response import build, community
 from pyomo_bighype.tables import Table
 
@@ -65,8 +65,10 @@ def measure(buildings: int, hours: int, time_limit: float, seed: int) -> tuple[l
     note = ""
     if "mip" in details:
         bound = "no proven bound" if mip.bound is None else f"the bound {mip.bound:.6g}"
-        note = f" the MIP, in {details['mip'].solver}, ended as {mip.status} with {bound}."
-    return [name, f"{best:.6g}", *map(_cell, rows)], f"{name}:{note}{''.join(failures)}"
+        note = f" the MIP ended as {mip.status} with {bound}."
+    cells = [_cell(row) for row in rows]
+    cells[0] += f", {details['mip'].solver}" if "mip" in details else ""
+    return [name, f"{best:.6g}", *cells], f"{name}:{note}{''.join(failures)}"
 
 
 def _cell(row: Any) -> str:
@@ -84,6 +86,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("cases", nargs="*", type=scholtes.case, help="default: 1x8 1x24 2x24")
     parser.add_argument("--time-limit", type=_seconds, default=60.0, help="of each solver, in s")
     parser.add_argument("--seed", type=int, default=0, help="of the synthetic profiles")
+    parser.add_argument("--record", action="store_true", help="write the figures into the manual")
     args = parser.parse_args(argv)
     measure(1, 2, min(args.time_limit, 2.0), args.seed)  # so that no row pays for loading a library
     measured = []
@@ -93,6 +96,8 @@ def main(argv: list[str] | None = None) -> None:
     title = f"\nTime (shortfall from the best revenue), with a limit of {args.time_limit:g} s"
     rows, notes = zip(*measured)
     print(Table(title, HEADER, list(rows), "\n".join(notes)).text())
+    if args.record:
+        figures.record("table2", {row[0]: row[2:] for row in rows})
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_bighype as bh
+from baselines import figures
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.methods import search
 from pyomo_bighype.methods.linear.choice import linear_plan
@@ -180,6 +181,7 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", help="run these, and print every verdict")
     parser.add_argument("--processes", type=int, help="default: one for each core")
     parser.add_argument("--tee", action="store_true", help="show the solver's log")
+    parser.add_argument("--record", action="store_true", help="write the figures into the manual")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.games)
     tallies, seconds = defaultdict(Counter), 0.0
@@ -190,6 +192,8 @@ def main():
             if args.seeds or trial.verdict not in (*RIGHT, "local", "unproven", "refused"):
                 print(f"{trial.verdict} {seed} ({trial.seconds:.1f} s): {trial.detail}", flush=True)
     total = sum(tallies.values(), Counter())
+    if args.record:
+        figures.record_verdicts(total)
     missed = [plan.name for plan in Plan if plan.name not in tallies and len(seeds) >= 500]
     print(summary(tallies), *(f"No game reached the plan {name}." for name in missed), sep="\n")
     solvable = sum(total[name] for name in ("global", "local", "feasible", "unsolved"))

@@ -107,7 +107,7 @@ def test_scholtes_stops_at_its_limit():
 def test_table_two(capsys):
     table2.main(["1x3", "--time-limit", "20"])
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("1x3 "))
-    shortfalls = [float(cell.strip("(%)")) for cell in row.split() if cell.endswith("%)")]
+    shortfalls = [float(cell.strip("(%),")) for cell in row.split() if "%" in cell]
     assert len(shortfalls) == 5 and max(shortfalls) <= 5
     assert float(row.split()[1]) == pytest.approx(best_revenue_by_clarabel(), rel=1e-4)
 
