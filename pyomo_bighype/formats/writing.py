@@ -66,6 +66,7 @@ def _require_linear(problem: Problem) -> None:
         )
     for variable in problem.dual_columns[:1]:
         raise BilevelError(f"An MPS file has no place for the multiplier '{variable.name}'.")
+    game.require_linear_rows("MPS + AUX", "Rewrite it, or save the model with pickle.")
     for functions, name in (
         (game.objective, lambda _: names.objective()),
         (game.constraints, names.constraint),

@@ -108,6 +108,10 @@ def _require_supported(game: Game) -> None:
             f"The priced constraint '{names.follower(i)}' needs convex followers, but '{culprit}' "
             "is discrete, so no price may clear it. Use sharing='allocated'."
         )
+    game.require_linear_rows(
+        f"a model with a discrete follower's variable such as '{culprit}'",
+        "Write it with linear constraints, or make that variable continuous.",
+    )
     if game.D.shape[0]:
         raise BilevelError(
             f"dual_of cannot be used in a model with a discrete follower's variable, as '{culprit}'"

@@ -63,6 +63,7 @@ def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
 
 def _require_assumptions(search: Search) -> None:
     game, names, ranks = search.game, search.game.names, search.game.ranks
+    game.require_linear_rows('method="ppg"', REMEDY)
     faults = [
         f"followers whose feasible sets are their own (the paper's Standing Assumption 1), but "
         f"'{names.follower(i)}' is a priced shared constraint"
