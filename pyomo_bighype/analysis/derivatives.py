@@ -9,6 +9,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo_bighype.analysis.settling import settle
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.hidden import Hidden, shown
 from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, required
 from pyomo_bighype.numerics.arrays import Array
@@ -65,7 +66,7 @@ def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
         problem = read_part(model, ranks, True, timer.poll)
         settled = settle(problem.game, decision(problem), timer, with_objective=True)
         slope = problem.sense * settled.reply.hypergradient() / settled.scaled.x_scale
-    return ComponentMap(zip(problem.x, slope.tolist()))
+    return ComponentMap(shown(zip(problem.x, slope.tolist())))
 
 
 def sensitivity(model: Any) -> Sensitivity:
@@ -83,7 +84,15 @@ def sensitivity(model: Any) -> Sensitivity:
         matrix = settled.reply.sensitivity()
     matrix *= settled.scaled.y_scale[:, None]
     matrix /= settled.scaled.x_scale
-    return Sensitivity(matrix, problem.y, problem.x)
+    if not problem.is_reformulated:
+        return Sensitivity(matrix, problem.y, problem.x)
+    rows, columns = (
+        [k for k, variable in enumerate(part) if not isinstance(variable, Hidden)]
+        for part in (problem.y, problem.x)
+    )
+    return Sensitivity(
+        matrix[rows][:, columns], [problem.y[k] for k in rows], [problem.x[k] for k in columns]
+    )
 
 
 def decision(problem: Problem) -> Array:

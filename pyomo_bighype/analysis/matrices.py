@@ -64,7 +64,7 @@ class GameView:
                 f"current values. Change that of '{game.names.y(j)}', or those of the leader."
             )
         self._index = {id(block): i for i, block in enumerate(problem.followers)}
-        self._n = int(np.count_nonzero(~game.is_price_player[game.y_owner]))  # prices come last
+        self._n = int(np.count_nonzero(game.y_owner < len(problem.followers)))
         self.x: list[Any] = list(problem.x)
         self.y: list[Any] = problem.y[: self._n]
         self.followers: list[Any] = list(problem.followers)
@@ -120,7 +120,7 @@ class GameView:
             f"{len(group)} like {group[0].name}" if len(group) > 1 else group[0].name
             for group in self.groups
         ]
-        stated = int(np.count_nonzero(~game.is_price_player[game.A_owner]))
+        stated = int(np.count_nonzero(game.A_owner < count))
         where = "" if game.pseudo_gradient.is_affine else " at the current values"
         sums = int(np.count_nonzero(np.diff(self.K.indptr) > 1))
         rows = [

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
 from pyomo_bighype.extraction.expressions import Table
+from pyomo_bighype.extraction.hidden import Hidden, HiddenVariable, shown
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
@@ -19,6 +20,8 @@ from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_bighype.numerics.checkpoints import checkpoint, checkpoints
 from pyomo_bighype.process import reading
+
+_UNSTATED = (SharedValue, Hidden)  # sources of rows that have no `dual`
 
 
 def read_model(
@@ -121,6 +124,10 @@ class Assembly:
             if owner < LEADER or thing.__class__ is SharedValue:
                 ranges.append(self.reader.bounds.get(atom, (0.0, 0.0)))
                 continue
+            if thing.__class__ is HiddenVariable:
+                ranges.append(thing.bounds)
+                self.integer[atom] = thing.is_binary
+                continue
             if not atom % 4096:
                 checkpoint()
             ranges.append(bounds(thing))
@@ -201,7 +208,7 @@ class Assembly:
         order = np.argsort(owners, kind="stable")
         whole = self._in_v(sp.vstack([matrix, own], format="csr")[order])
         sources = rows.sources + [self.atoms.objects[atom] for atom in variables.tolist()]
-        is_stated = [source.__class__ is not SharedValue for source in rows.sources]
+        is_stated = [source.__class__ not in _UNSTATED for source in rows.sources]
         return (
             whole[:, m : m + len(self.y)],
             np.r_[-np.array(rows.constants), level][order],
@@ -253,6 +260,7 @@ class Assembly:
         costs, constraints = reader.costs.sources, reader.constraints.sources
         objective = reader.objective.sources[0]
         ranges = np.array(reader.ranges, dtype=float).reshape(-1, 2)
+        is_shown = np.array([x.__class__ is not HiddenVariable for x in x_vars], dtype=bool)
         game = Game(
             x_lower=self.lower[self.x],
             x_upper=self.upper[self.x],
@@ -262,7 +270,7 @@ class Assembly:
             lower=ranges[:, 0],
             upper=ranges[:, 1],
             costs=self._functions_of_v(self.costs),
-            is_price_player=np.arange(len(costs)) >= len(blocks),
+            is_price_player=np.isin(np.arange(len(costs)), reader.markets),
             y_owner=self.owner[y],
             y_lower=lower,
             y_upper=upper,
@@ -292,8 +300,8 @@ class Assembly:
             y=y_vars,
             duals=[(var, _constraint(var)) for var in reader.players.multipliers],
             dual_columns=[objects[atom] for atom in self.duals],
-            used_x=self.appears[self.x],
-            idle=[(objects[atom], self._resting_value(atom)) for atom in self.idle.tolist()],
+            used_x=self.appears[self.x] & is_shown,
+            idle=list(shown((objects[k], self._resting_value(k)) for k in self.idle.tolist())),
             constraints=constraints,
             rows=rows,
             row_signs=signs * has_multiplier,
@@ -303,6 +311,7 @@ class Assembly:
             constraint_count=len(players.shared)
             + sum(len(player.constraints) for player in (players.leader, *players.followers)),
             stale=reader.walker.stale,
+            is_reformulated=bool(reader.hidden),
         )
 
     def _has_multiplier(self, rows: list[Any], owners: Array) -> Array:
@@ -346,7 +355,7 @@ def _constraint(multiplier: Any) -> Any:
 
 
 def _limit_name(source: Any, A: Sparse, row: int) -> str:
-    if source.__class__ is SharedValue:
+    if source.__class__ in _UNSTATED:
         return source.name
     side = "bounds" if row >= A.shape[0] else "upper bound" if A[[row]].sum() > 0 else "lower bound"
     return f"{side} of {source.name}"

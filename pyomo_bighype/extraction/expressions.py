@@ -150,9 +150,8 @@ class Walker:
         above, below = node.args[0], self._operand(node.args[1])
         if isinstance(below, float):
             self._add(above, weight / below, out)
-        elif weight:
-            parts = (self._node(self._operand(above)), self._node(below))
-            out.terms.append((weight, self._combine("div", parts)))
+        elif weight and ((above := self._operand(above)).__class__ is not float or above):
+            out.terms.append((weight, self._combine("div", (self._node(above), self._node(below)))))
 
     def _add_power(self, node: Any, weight: float, out: Form) -> None:
         base, exponent = map(self._operand, node.args)
@@ -205,7 +204,7 @@ class Walker:
         if node.__class__ in native_numeric_types:
             return number(node)
         form = self._named.get(id(node)) or self._form(node)
-        return form if form.linear or form.terms else form.constant
+        return form if form.terms or any(form.linear.values()) else form.constant
 
     def _form(self, node: Any) -> Form:
         if (form := self._named.get(id(node))) is not None:

@@ -8,6 +8,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.modeling.duals import DualDomain
@@ -78,7 +79,7 @@ class Loader:
         if self._leader_duals is None:
             return []
         components = (problem.constraints, problem.x)[part]
-        return zip(components, (problem.sense * self._leader_duals[part] + 0.0).tolist())
+        return shown(zip(components, (problem.sense * self._leader_duals[part] + 0.0).tolist()))
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         problem, point = self._solution()

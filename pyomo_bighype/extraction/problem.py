@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.modeling.duals import LoadedDuals
 from pyomo_bighype.numerics.arrays import Array
@@ -29,18 +30,19 @@ class Problem:
 
     An allocation or a price has a `SharedValue` in place of a Var. `rows` holds the source of each
     row of A and then of C: a Constraint, a `SharedValue`, or the Var whose bound it is.
+    Any of these, and a constraint of the leader, may be `Hidden`.
     """
 
     model: Any
     game: Game
     sense: float  # the leader's objective as written is sense * game.objective
     objective: Any
-    followers: list[Any]  # blocks; the game's markets come after them
+    followers: list[Any]  # blocks; the game's markets and hidden followers come after them
     x: list[Any]
     y: list[Any]
     duals: list[tuple[Any, Any]]  # each `dual_of` variable, with its constraint
     dual_columns: list[Any]  # those among them that are columns of the game
-    used_x: Array  # False for a variable of the leader that stands in no expression
+    used_x: Array  # False for a variable of the leader that is hidden or stands in no expression
     idle: list[tuple[Any, float]]  # variables that nothing uses, with a value within their bounds
     constraints: list[Any]  # the leader's, by row
     rows: list[Any]
@@ -52,6 +54,7 @@ class Problem:
     stale: list[Any] = field(default_factory=list)  # remainders that a serial solve clears
     totals: Totals | None = None  # in an MPI run
     notes: list[str] = field(default_factory=list)  # on how the model was understood
+    is_reformulated: bool = False  # whether its form may rest on the variables' bounds
 
     def prepare(self, point: Point) -> Point:
         """Make a point ready to be loaded. In an MPI run, all ranks call this together."""
@@ -61,12 +64,13 @@ class Problem:
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]:
         """Each variable with its value at the point."""
-        yield from zip(self.x, point.x.tolist())
+        yield from shown(zip(self.x, point.x.tolist()))
         yield from self.reply(point)
 
     def reply(self, point: Point) -> Iterator[tuple[Any, float]]:
         """Likewise, without the leader's decision."""
-        yield from zip(self.y, point.y.tolist())
+        reply = zip(self.y, point.y.tolist())
+        yield from shown(reply) if self.is_reformulated else reply
         if self.duals:
             duals = self.loaded_duals(point).by_id
             yield from ((var, duals.get(id(row), 0.0)) for var, row in self.duals if not var.fixed)
@@ -97,7 +101,7 @@ class Problem:
         costs = np.bincount(game.R.indices[game.R.indptr[bounds]], costs, game.n).astype(float)
         has_none = game.is_price_player | (np.bincount(game.y_owner, game.y_integer, game.N) > 0)
         known = np.flatnonzero(~has_none[game.y_owner]).tolist()
-        return ComponentMap(zip([self.y[j] for j in known], costs[known].tolist()))
+        return ComponentMap(shown(zip([self.y[j] for j in known], costs[known].tolist())))
 
 
 def required(variables: list[Any], needed: Array | bool = True) -> Array:

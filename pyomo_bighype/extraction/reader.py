@@ -12,6 +12,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
 from pyomo_bighype.extraction.expressions import Form, Node, Table, Walker, missing
+from pyomo_bighype.extraction.hidden import Additions
 from pyomo_bighype.extraction.ownership import Player, Players
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.duals import DualDomain
@@ -80,6 +81,8 @@ class Reader:
         self.prices: list[tuple[Any, int, float]] = []  # constraint, atom, sign of its `dual`
         self.senses = [_sense(player.objective()) for player in players.followers]
         self.sense = 1.0
+        self.hidden = Additions(self.atoms, len(players.followers))
+        self.markets: list[int] = []  # the players that set a price
 
         for i in range(len(players.followers)):
             self._read_follower(i)
@@ -98,8 +101,18 @@ class Reader:
             self._read_shared(constraint)
         for variable in players.multipliers:
             self._read_dual_domain(variable)
+        for source, cost in self.hidden.players:
+            self.costs.append(cost, source)
         for player in players.followers:
             _require_a_decision(player)
+
+    def restrict(self, owner: int, form: Form, lower: float, upper: float, source: Any) -> None:
+        """Add the row lower <= form <= upper to a follower, or to `LEADER`."""
+        if owner == LEADER:
+            return self._restrict_leader(form, lower, upper, source)
+        linear, shift = self.atoms.expand(form.linear), form.constant
+        self.check_own(linear, owner, source)
+        self._restrict_follower(owner, linear, lower - shift, upper - shift, source, form.terms)
 
     def _read_dual_domain(self, variable: Any) -> None:
         if not variable.fixed and not variable.is_continuous():
@@ -173,7 +186,8 @@ class Reader:
         self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any,
         terms: Sequence[tuple[float, Node]] = (),
     ) -> None:  # fmt: skip
-        sense, rows = self.senses[i], self.equalities if lower == upper else self.inequalities
+        sense = self.senses[i] if i < len(self.senses) else 1.0
+        rows = self.equalities if lower == upper else self.inequalities
         if -math.inf < lower != upper:
             if terms:
                 rows.add_terms(len(rows.owners), [(-weight, node) for weight, node in terms])
@@ -252,10 +266,11 @@ class Reader:
 
     def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
         """Returns the atom by which the followers know its price."""
-        price, cost = self.atoms.add(target, len(self.costs.sources)), Form()
+        market, cost = self.hidden.player(target.constraint)
+        price = self.atoms.add(target, market)
         self.bounds[price] = (-math.inf if is_free else 0.0, math.inf)
         cost.terms.append((-sign, self.walker.product(price, excess)))
-        self.costs.append(cost, target.constraint)
+        self.markets.append(market)
         return price
 
 

@@ -117,7 +117,7 @@ class Snapshot:
         bounds = self._read_bounds()
         if not (has_moved := (bounds != self._bounds).any(axis=1)).any():
             return game
-        _require(self._is_movable[has_moved].all())
+        _require(self._is_movable[has_moved].all() and not self._problem.is_reformulated)
         of_y = self._y[self._y >= 0]
         _require(_are_alike(bounds[of_y], self._bounds[of_y]))
         rhs, at = np.r_[game.b, game.d], np.flatnonzero(self._bound_rows >= 0)

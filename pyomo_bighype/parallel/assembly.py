@@ -15,6 +15,7 @@ from pyomo_bighype.extraction.assembly import (
 )
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
 from pyomo_bighype.extraction.expressions import Form
+from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.numerics.arrays import Array
@@ -50,6 +51,11 @@ class _RankAssembly(Assembly):
     def _reach_rivals_through_aggregates(self) -> None:
         """Only declared ones will do: any other use of a rival would miss the other ranks."""
         reader, owner = self.reader, np.array(self.atoms.owner, dtype=int)
+        for source in [s for s, _ in reader.hidden.players if isinstance(s, Hidden)][:1]:
+            raise BilevelError(
+                f"The {source.name} needs a player of its own, which an MPI run cannot add. "
+                "Solve this model without comm."
+            )
         is_local = (owner >= 0) | (owner == AGGREGATE)
         is_local[list(reader.atoms.declared)] = False
         priced = {id(constraint) for constraint, _, _ in reader.prices}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.methods.mip.program import Label, Program, Terms
 from pyomo_bighype.modeling.shared import SharedValue
@@ -83,9 +84,12 @@ class Writer:
 
     def _column(self, j: int, value: float) -> Any:
         program, label = self._program, self._program.labels[j]
-        if label.kind in _VARIABLES and not isinstance(self._original(label), SharedValue):
-            return self._original(label)
         name = _VARIABLES.get(label.kind, label.kind)
+        if label.kind in _VARIABLES:
+            if isinstance(original := self._original(label), Hidden):
+                name = "auxiliary"
+            elif not isinstance(original, SharedValue):
+                return original
         variable = self._component(name, pyo.Var, dense=False)[self._index(label)]
         if program.is_integer[j]:
             variable.domain = pyo.Binary
@@ -132,6 +136,8 @@ def side_of(problem: Problem, k: int) -> str:
         return "upper" if game.A.data[game.A.indptr[k]] > 0 else "lower"
     if k + 1 < game.p and problem.rows[k + 1] is source and not game.is_bound[k + 1]:
         return "lower"  # the first of a range's two rows
+    if isinstance(source, Hidden):
+        return "upper"
     constraint = source.constraint if isinstance(source, SharedValue) else source
     return "upper" if constraint.has_ub() else "lower"
 

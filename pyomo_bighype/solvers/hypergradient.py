@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Point
@@ -61,7 +62,7 @@ class LocalOptimum:
     @property
     def x(self) -> ComponentMap:
         """The leader's decision."""
-        return ComponentMap(zip(self._problem.x, self._point.x.tolist()))
+        return ComponentMap(shown(zip(self._problem.x, self._point.x.tolist())))
 
     def load(self) -> None:
         """Put the whole point into the model."""

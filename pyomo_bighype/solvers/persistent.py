@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.snapshot import Snapshot
 from pyomo_bighype.methods.incumbents import Progress
@@ -59,7 +60,10 @@ class PersistentSolver(HypergradientSolver):
         warm = WarmStart()
         if kept is not None and _have_same_layout(kept.problem, problem):
             warm = kept.warm_start
-            is_ours = any(np.array_equal(given, x, True) for x in (kept.given, kept.found))
+            stated = [not isinstance(x, Hidden) for x in problem.x]
+            is_ours = any(
+                np.array_equal(given[stated], x[stated], True) for x in (kept.given, kept.found)
+            )
             if config.warmstart and is_ours:
                 start = kept.found
             else:  # the user has asked for another start
@@ -83,5 +87,7 @@ def _have_same_layout(a: Problem, b: Problem) -> bool:
 
 
 def _identity(thing: Any) -> Any:
-    """Each reading makes its own allocations and prices."""
+    """Each reading makes its own allocations, prices and hidden parts."""
+    if isinstance(thing, Hidden):
+        return thing.identity
     return (id(thing.constraint), id(thing.key)) if type(thing) is SharedValue else id(thing)
