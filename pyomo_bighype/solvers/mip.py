@@ -113,8 +113,9 @@ def _require_expressible(game: Game) -> None:
         (game.objective, lambda _: names.objective()),
         (game.constraints, names.constraint),
         (game.costs, names.cost),
+        (game.curves, names.row),
     ):
-        for batch in functions.batches:
+        for batch in () if functions is None else functions.batches:
             pending: list[Template] = [batch.template]
             seen = set(pending)
             for template in pending:

@@ -64,7 +64,7 @@ class Best:
         )
         np.minimum.at(steps, matrix.indices, of_rows[entry_rows(matrix)])
         is_fine = (steps < 1 / LARGE) & ~np.array(program.is_integer, dtype=bool)
-        x, y, _ = self.kkt.point(np.where(is_fine, steps, 1.0))
+        x, y = self.kkt.decisions(np.where(is_fine, steps, 1.0))
         v = np.r_[x, y, np.minimum(abs(game.K) @ y, 1.0), np.ones(game.D.shape[0])]
         return v * np.linspace(0.7, 1.3, len(v))  # unequal, so that no difference stays as it is
 
@@ -106,7 +106,7 @@ class Best:
             if quick or exact:
                 return
         for values in solutions[:1]:
-            x, y, _ = self.kkt.point(values)
+            x, y = self.kkt.decisions(values)
             self.offer(cleaner.equilibrium(x, y, np.full(self.kkt.game.D.shape[0], np.nan)))
 
     def walk(self) -> None:

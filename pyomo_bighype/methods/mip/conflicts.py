@@ -10,7 +10,7 @@ from pyomo_bighype.certify.conflicts import conflict
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.methods.mip.explanations import listed
-from pyomo_bighype.methods.mip.forms import add_sos1
+from pyomo_bighype.methods.mip.forms import add_sos1, replace_binary_products
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.program import Label, Program
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
@@ -73,8 +73,9 @@ def _equilibria(scaled: Scaled, parts: list[Label], timer: Timer) -> Program:
         lower=game.lower[rows],
         upper=game.upper[rows],
     )
-    program = Kkt(game, scaled.x_scale, timer.poll).program
+    program = Kkt(game, scaled.x_scale, timer.poll, fritz_john=True).program
     program.objective = {}
     for k in program.open_pairs:
         add_sos1(program, k)
+    replace_binary_products(program)
     return program

@@ -9,7 +9,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.game import Names
 from pyomo_bighype.methods.mip.conditioning import Obstacle
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.program import Function, Label, Program
+from pyomo_bighype.methods.mip.program import Function, Label, Program, Quotient
 from pyomo_bighype.numerics.arrays import Array
 
 _LISTED = 3  # names in a message, before "and 5 more"
@@ -53,7 +53,10 @@ def column_name(kkt: Kkt, column: int) -> str:
         return f"'{getattr(names, kind)(number)}'"
     if kind == "multiplier":
         return f"the multiplier of '{names.row(number)}'"
+    if kind == "priority":
+        return f"the multiplier of '{names.cost(number)}'"
     rule = kkt.program.definitions[column]
+    rule = rule.above if isinstance(rule, Quotient) else rule
     first = rule.argument if isinstance(rule, Function) else next(key for key in rule if key)[0]
     name = column_name(kkt, first)
     return name if name.startswith("a term") else f"a term in {name}"
@@ -63,7 +66,7 @@ def _row_name(kkt: Kkt, label: Label) -> str:
     names = kkt.game.names
     if label.kind == "objective":
         return f"'{names.objective()}'"
-    if label.kind in ("leader", "follower"):
+    if label.kind in ("leader", "follower", "cone"):
         return f"'{(names.constraint if label.kind == 'leader' else names.row)(label.number)}'"
     if label.kind == "stationarity":
         return f"the slope of '{names.cost(int(kkt.game.y_owner[label.number]))}'"

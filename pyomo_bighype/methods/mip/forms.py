@@ -20,7 +20,7 @@ def add_sos1(program: Program, k: int) -> None:
     """A special ordered set. A variable with a bound of zero is its own slack."""
     slack = program.slacks[k]
     key = next(iter(slack), ())
-    if len(slack) == 1 and key:
+    if len(slack) == len(key) == 1:
         column = key[0]
     else:
         column = program.define(Label("slack", k), slack)
@@ -43,18 +43,24 @@ def envelope(
             yield Row({k: c for k, c in terms.items() if c}, *sides, Label("envelope", column))
 
 
-def replace_binary_products(program: Program) -> None:
-    """Where every product has a binary and a bounded factor, envelopes state them exactly."""
+def replace_binary_products(program: Program, may_use_sets: bool = True) -> None:
+    """Where every product has a binary factor, state them all exactly by linear rows.
+
+    An envelope does that if the other factor is bounded, and two special ordered sets otherwise.
+    """
     parts = [program.objective, *(row.terms for row in program.rows)]
     keys = sorted({key for terms in parts for key in terms if len(key) == 2})
     lower, upper = program.lower, program.upper
-    if not keys or not all(
-        any(program.is_integer[j] and upper[j] - lower[j] <= 1 for j in key)
-        and all(max(-lower[j], upper[j]) <= LARGE for j in key)
-        for key in keys
-    ):
+    binaries = {
+        j for key in keys for j in key if program.is_integer[j] and upper[j] - lower[j] <= 1
+    }
+    wide = {key for key in keys if any(max(-lower[j], upper[j]) > LARGE for j in key)}
+    if not keys or any(map(binaries.isdisjoint, keys)) or (wide and not may_use_sets):
         return
-    columns = {key: program.add_column(Label("product", 0), -math.inf, math.inf) for key in keys}
+    columns = {
+        key: program.add_column(Label("product", number), -math.inf, math.inf)
+        for number, key in enumerate(keys)
+    }
     program.objective, *rest = (
         {(columns[key],) if key in columns else key: a for key, a in terms.items()}
         for terms in parts
@@ -63,3 +69,15 @@ def replace_binary_products(program: Program) -> None:
     for key, column in columns.items():
         program.definitions[column] = {key: 1.0}
         program.rows += envelope(key, column, lower, upper)
+        if key in wide:
+            _add_cases(program, column, *(key if key[0] in binaries else key[::-1]))
+
+
+def _add_cases(program: Program, column: int, binary: int, other: int) -> None:
+    """For each value a of the binary: it has the other value, or the product is a times `other`."""
+    label, ends = program.labels[column], (program.lower[binary], program.upper[binary])
+    for value, rest, sign in ((*ends, -1.0), (*ends[::-1], 1.0)):
+        holds = program.define(label, add_to({(binary,): sign}, {(): -sign * rest}))
+        program.lower[holds], program.upper[holds] = 0.0, 1.0
+        error = program.define(label, add_to({(column,): 1.0}, {(other,): -value}))
+        program.exclusive[~error] = (holds, error)

@@ -15,8 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.methods.mip.bases import groups
+from pyomo_bighype.methods.mip.curves import Curve
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.program import Program, Terms, add_to
+from pyomo_bighype.methods.mip.program import Label, Program, Terms, add_to, times
 from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, from_entries
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -36,17 +37,22 @@ def duality_identities(kkt: Kkt, kept: Iterable[Product] = ()) -> list[Terms]:
     kept product it is the group's strong duality. Sums of a degree above two are left out.
     """
     game, first = kkt.game, kkt.program.multipliers.start
-    R, kept = game.R, set(kept)
+    R, kept = kkt.R, set(kept)
     rows = entry_rows(R)
     keys = list(zip((game.m + R.indices).tolist(), (first + rows).tolist()))
     is_kept = np.array([key in kept for key in keys], dtype=bool)
     joined = from_entries(R.data[~is_kept], rows[~is_kept], R.indices[~is_kept], R.shape)
+    if kkt.curves:
+        pairs = np.array([(k, j) for k, curve in kkt.curves.items() for j in curve.pulls]).T
+        joined = joined + from_entries(np.ones(pairs.shape[1]), pairs[0], pairs[1], R.shape)
     of_rows, of_variables = (labels.tolist() for labels in groups(joined))
     sums: dict[int, Terms] = defaultdict(dict)
     for j, (group, gradient) in enumerate(zip(of_variables, kkt.gradient)):
-        add_to(sums[group], _times(gradient, game.m + j))
+        add_to(sums[group], times(gradient, game.m + j))
     for k, (group, rhs) in enumerate(zip(of_rows, kkt.rhs)):
-        add_to(sums[group], _times(rhs, first + k))
+        add_to(sums[group], times(rhs, first + k))
+    for k, curve in kkt.curves.items():
+        add_to(sums[of_rows[k]], _level(curve, game.m))
     for at in np.flatnonzero(is_kept).tolist():
         entry: Terms = {keys[at]: float(R.data[at])}
         add_to(sums[of_variables[R.indices[at]]], entry)
@@ -54,23 +60,42 @@ def duality_identities(kkt: Kkt, kept: Iterable[Product] = ()) -> list[Terms]:
     return [terms for terms in sums.values() if terms and max(map(len, terms)) <= 2]
 
 
-def duality_gaps(kkt: Kkt) -> list[Terms]:
+def duality_gaps(kkt: Kkt, program: Program) -> list[Terms]:
     """Each follower's y'F + lambda'rhs, which equals the sum of its slacks times multipliers.
 
-    Where F is not affine, y'F has a degree above two. There the sum itself is given.
+    Where F is not affine or a row is curved, that may pass degree two. The sum itself is then
+    given, and a slack that is not linear gets a column in the program.
     """
-    game, program = kkt.game, kkt.program
+    game = kkt.game
     gaps: list[Terms] = [{} for _ in range(game.N)]
     for j, (owner, gradient) in enumerate(zip(game.y_owner.tolist(), kkt.gradient)):
-        add_to(gaps[owner], _times(gradient, game.m + j))
+        add_to(gaps[owner], times(gradient, game.m + j))
     for owner, rhs, column in zip(game.row_owner.tolist(), kkt.rhs, program.multipliers):
-        add_to(gaps[owner], _times(rhs, column))
+        add_to(gaps[owner], times(rhs, column))
+    for k, curve in kkt.curves.items():
+        add_to(gaps[game.row_owner[k]], _level(curve, game.m))
     curved = {owner for owner, gap in enumerate(gaps) if any(len(key) > 2 for key in gap)}
     gaps = [{} if owner in curved else gap for owner, gap in enumerate(gaps)]
-    for owner, slack, column in zip(game.A_owner.tolist(), program.slacks, program.multipliers):
+    for k, owner in enumerate(game.A_owner.tolist()):
         if owner in curved:
-            add_to(gaps[owner], _times(slack, column))
+            add_to(gaps[owner], complementarity_gap(kkt, program, k))
     return gaps
+
+
+def complementarity_gap(kkt: Kkt, program: Program, k: int) -> Terms:
+    """A row's multiplier times its slack. A slack that is not linear gets a column for that."""
+    slack = program.slacks[k]
+    if products(slack):
+        slack = {(program.define(Label("slack", k), slack),): 1.0}
+    return times(slack, program.multipliers[k])
+
+
+def _level(curve: Curve, first: int) -> Terms:
+    """What stands for lambda_k rhs_k where a row's slopes vary. y starts at column `first`."""
+    total = dict(curve.gap)
+    for j, pull in curve.pulls.items():
+        add_to(total, times(pull, first + j))
+    return total
 
 
 def linearised(kkt: Kkt, timer: Timer) -> Program:
@@ -191,9 +216,5 @@ def _multiplied_equalities(program: Program, stated: set[Product]) -> list[Terms
         for column in sorted({j for key in terms if key for j in partners.get(key[0], ())}):
             if (count := count + len(residual)) > _MOST_TERMS:
                 return []
-            found.append(_times(residual, column))
+            found.append(times(residual, column))
     return found
-
-
-def _times(terms: Terms, column: int) -> Terms:
-    return {tuple(sorted((*key, column))): factor for key, factor in terms.items()}

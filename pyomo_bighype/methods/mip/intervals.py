@@ -132,6 +132,16 @@ class Intervals:
             elif key[0] == key[1]:
                 reach = math.sqrt(max(ends[1], 0.0))
                 self.narrow(key[0], -reach, reach)
+            else:
+                for column, other in (key, key[::-1]):
+                    self._divide(column, ends, other)
+
+    def _divide(self, column: int, product: Sequence[float], other: int) -> None:
+        """Narrow a column from its product with another, if that one keeps away from zero."""
+        divisors = self.lower[other], self.upper[other]
+        if divisors[0] > POSITIVE or divisors[1] < -POSITIVE:
+            corners = [a / b if math.isfinite(b) else 0.0 for a in product for b in divisors]
+            self.narrow(column, min(corners), max(corners))
 
     def _apply_function(self, column: int, function: Function) -> None:
         low, high = self.lower[function.argument], self.upper[function.argument]

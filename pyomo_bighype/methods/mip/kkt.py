@@ -1,50 +1,93 @@
-"""The leader's problem subject to the followers' KKT conditions, apart from complementarity."""
+"""The leader's problem subject to the followers' KKT conditions, apart from complementarity.
+
+A follower whose rows are curved in its own variables may have a best reply with no multipliers.
+Fritz John's conditions hold there too. They give the follower's cost a multiplier of its own, its
+`priority`, which adds up to one with those of the curved rows. A positive priority gives the KKT
+conditions. A priority of zero is possible only where the follower has no Slater point, and then it
+admits replies that are not best. So they are a relaxation, and one with bounded multipliers.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.methods.mip.lifting import Jet, Library, Lifter
-from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to
-from pyomo_bighype.numerics.arrays import Array, Sparse
+from pyomo_bighype.methods.mip.curves import Curve, Curves
+from pyomo_bighype.methods.mip.lifting import Lifter
+from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, value_of
+from pyomo_bighype.methods.mip.translation import Translator, forms
+from pyomo_bighype.numerics.arrays import Array, scale
+
+_LEAST_DIVISOR = 1e-9  # a smaller priority or unit is zero within a solver's tolerance
 
 
 class Kkt:
     """Builds `program`, whose first columns are x, y and the multipliers.
 
-    Stationarity is F + R' multipliers = 0, with F in `gradient` and the rows' right-hand sides
-    in `rhs`. `x_scale` is the unit of a scaled
-    game's x: an integer variable's column stays in the user's unit.
+    Stationarity is F + R' multipliers + pulls = 0, with F in `gradient`. `R` has the rows whose
+    slopes are constant, with their right-hand sides in `rhs`. The others are in `curves`, by row.
+    `x_scale` is the unit of a scaled game's x: an integer variable's column stays in the user's
+    unit. With `fritz_john`, `priorities` holds the column of each follower that needs one, and
+    that follower's F and multipliers are multiplied by it.
     """
 
     def __init__(
-        self, game: Game, x_scale: Array | float = 1.0, poll: Callable[[], None] = lambda: None
-    ) -> None:
-        self.game, self.program, self._poll = game, Program(), poll
+        self, game: Game, x_scale: Array | float = 1.0, poll: Callable[[], None] = lambda: None,
+        fritz_john: bool = False,
+    ) -> None:  # fmt: skip
+        self.game, self.program = game, Program()
+        self.curves: dict[int, Curve] = {}
+        self.priorities: dict[int, int] = {}
         self._stretch = np.where(game.x_integer, x_scale, 1.0)
         self._lifter = Lifter(self.program)
-        self._add_columns()
-        self._add_followers()
-        self.program.objective = self._values(game.objective)[0]
-        sides = zip(self._values(game.constraints), game.lower.tolist(), game.upper.tolist())
+        self._translator = translator = Translator(self._lifter, self._add_columns(), poll)
+        self._add_rows(fritz_john)
+        if fritz_john:
+            self._add_priorities()
+        self._add_stationarity()
+        self.program.objective = translator.values(game.objective)[0]
+        sides = zip(translator.values(game.constraints), game.lower.tolist(), game.upper.tolist())
         self.program.rows += [Row(*row, Label("leader", k)) for k, row in enumerate(sides)]
+
+    def decisions(self, values: Array) -> tuple[Array, Array]:
+        """x and y at values of the columns."""
+        game = self.game
+        x, y, _ = np.split(values, [game.m, game.m + game.n])
+        return np.where(game.x_integer, x.round(), x) / self._stretch, y
 
     def point(self, values: Array) -> Point:
         """The game's point at values of the columns."""
-        game = self.game
-        x, y, multipliers, _ = np.split(values, np.cumsum([game.m, game.n, game.p + game.r]))
-        return Point(np.where(game.x_integer, x.round(), x) / self._stretch, y, multipliers)
+        divisors = self._units(values) * self._of_rows(values)
+        multipliers = values[self.program.multipliers] / np.maximum(divisors, _LEAST_DIVISOR)
+        return Point(*self.decisions(values), multipliers)
 
     def columns(self, point: Point) -> Array:
         """The inverse of `point`, for `Program.completed`."""
-        x = point.x * self._stretch
-        return np.r_[np.where(self.game.x_integer, x.round(), x), point.y, point.multipliers]
+        x, program = point.x * self._stretch, self.program
+        known = np.r_[np.where(self.game.x_integer, x.round(), x), point.y, point.multipliers]
+        if self.curves:
+            known[program.multipliers] *= self._units(program.completed(known))
+            # So far each priority's column holds one less the sum of its rows' weights.
+            known[program.multipliers] /= 2 - self._of_rows(program.completed(known))
+        return known
 
-    def _add_columns(self) -> None:
+    def _units(self, values: Array) -> Array:
+        units, listed = np.ones(len(self.program.multipliers)), values.tolist()
+        for k, curve in self.curves.items():
+            if curve.unit is not None:
+                units[k] = value_of(curve.unit, listed)
+        return units
+
+    def _of_rows(self, values: Array) -> Array:
+        """The priority of each row's follower."""
+        priorities = np.ones(self.game.N)
+        priorities[list(self.priorities)] = values[list(self.priorities.values())]
+        return priorities[self.game.row_owner]
+
+    def _add_columns(self) -> list[Terms]:
+        """Returns the entries of v."""
         game, program = self.game, self.program
         lower, upper = game.x_lower * self._stretch, game.x_upper * self._stretch
         lower = np.where(game.x_integer, np.ceil(lower - 1e-6), lower)
@@ -58,70 +101,61 @@ class Kkt:
         program.multipliers = range(game.m + game.n, len(program.labels))
 
         factors = [*(1 / self._stretch).tolist(), *[1.0] * game.n]
-        self._v: list[Terms] = [{(j,): factor} for j, factor in enumerate(factors)]
-        for k, total in enumerate(_forms(game.K, game.m)):
+        v: list[Terms] = [{(j,): factor} for j, factor in enumerate(factors)]
+        for k, total in enumerate(forms(game.K, game.m)):
             name = len(total) > 1 and self._lifter.name(total, Label("aggregate", k))
-            self._v.append({(name,): 1.0} if name else total)
-        self._v += _forms(game.D, program.multipliers.start)
+            v.append({(name,): 1.0} if name else total)
+        return v + forms(game.D, program.multipliers.start)
 
-    def _add_followers(self) -> None:
+    def _add_rows(self, may_rescale: bool) -> None:
         game, program = self.game, self.program
-        self.rhs = self._affine(game.R_x, np.r_[game.b, game.d])
-        for k, (level, use) in enumerate(zip(self.rhs, _forms(game.R, game.m))):
-            slack = add_to(dict(level), use, -1.0)
-            if k < game.p:
-                program.slacks.append(slack)
+        self.R, uses = game.R, forms(game.R, game.m)
+        self.rhs = self._translator.affine(game.R_x, np.r_[game.b, game.d])
+        slacks = [add_to(dict(level), use, -1.0) for level, use in zip(self.rhs, uses)]
+        if game.curves is not None:
+            for k, curve in Curves(game, program, self._translator, may_rescale).stated(slacks):
+                slacks[k] = curve.slack
+                self.rhs[k] = {} if curve.pulls else add_to(dict(curve.slack), uses[k])
+                if curve.pulls:
+                    self.curves[k] = curve
+            self.R = scale(game.R, 1.0 * ~np.isin(np.arange(len(uses)), list(self.curves)), None)
+            self.R = self.R.copy()
+            self.R.eliminate_zeros()
+        program.slacks = slacks[: game.p]
+        for k, slack in enumerate(slacks):
             if k >= game.p or not game.is_bound[k]:
                 upper = math.inf if k < game.p else 0.0
                 program.rows.append(Row(slack, 0.0, upper, Label("follower", k)))
 
-        costs = game.costs
+    def _add_priorities(self) -> None:
+        """A `dual_of` has a value only where its follower has multipliers, so that one gets none."""
+        game, program = self.game, self.program
+        weights: dict[int, Terms] = defaultdict(dict)
+        for k, curve in self.curves.items():
+            add_to(weights[int(game.row_owner[k])], curve.weight)
+        for i in sorted(set(weights) - set(game.row_owner[game.D.indices].tolist())):
+            if weights[i]:
+                rest = add_to({(): 1.0}, weights[i], -1.0)
+                self.priorities[i] = column = program.define(Label("priority", i), rest)
+                program.lower[column], program.upper[column] = 0.0, 1.0
+
+    def _add_stationarity(self) -> None:
+        game, program, lifter, costs = self.game, self.program, self._lifter, self.game.costs
         linear = game.own_part(costs.linear, np.arange(game.N))
         gradient = [add_to({}, {(): c}) for c in np.asarray(linear.sum(axis=0)).ravel().tolist()]
-        own = _forms(game.own_part(costs.operands, costs.operand_rows), 0)
-        for _, weight, jet in self._terms(costs, own):
-            for operand, slope in jet.slopes.items():
+        own = forms(game.own_part(costs.operands, costs.operand_rows), 0)
+        for term in self._translator.terms(costs):
+            for (operand,), slope in self._translator.jet(term, own).slopes.items():
                 for (j,), factor in own[operand].items():
-                    add_to(gradient[j], slope, weight * factor)
-        self.gradient = [self._lifter.placed(terms) for terms in gradient]
-        for j, pulls in enumerate(_forms(game.R.T.tocsr(), program.multipliers.start)):
-            program.rows.append(Row(self.gradient[j] | pulls, 0.0, 0.0, Label("stationarity", j)))
-
-    def _values(self, functions: Functions) -> list[Terms]:
-        values = self._affine(functions.linear, functions.constant)
-        for row, weight, jet in self._terms(functions, None):
-            add_to(values[row], jet.value, weight)
-        return [self._lifter.placed(terms) for terms in values]
-
-    def _terms(
-        self, functions: Functions, own: list[Terms] | None
-    ) -> Iterator[tuple[int, float, Jet]]:
-        """Each nonlinear term's row, weight and jet, with slopes in the operands that `own` has."""
-        operands, library = self._affine(functions.operands, functions.offset), Library()
-        for batch, block in functions.blocks():
-            for row, weight, used in zip(
-                batch.rows.tolist(), batch.weights.tolist(), block.tolist()
-            ):
-                self._poll()
-                jets = [
-                    Jet(self._lifter, operands[k], {k: {(): 1.0}} if own and own[k] else {})
-                    for k in used
-                ]
-                yield row, weight, batch.template.apply(jets, library)
-
-    def _affine(self, matrix: Sparse, constants: Array) -> list[Terms]:
-        """Affine forms in v, as terms."""
-        result = []
-        for form, constant in zip(_forms(matrix, 0), constants.tolist()):
-            self._poll()
-            terms: Terms = {(): constant} if constant else {}
-            for (j,), factor in form.items():
-                add_to(terms, self._v[j], factor)
-            result.append(terms)
-        return result
-
-
-def _forms(matrix: Sparse, first_column: int) -> list[Terms]:
-    entries = list(zip((matrix.indices + first_column).tolist(), matrix.data.tolist()))
-    starts = matrix.indptr.tolist()
-    return [{(j,): a for j, a in entries[i:k] if a} for i, k in pairwise(starts)]
+                    add_to(gradient[j], slope, term.weight * factor)
+        for j, owner in enumerate(game.y_owner.tolist()):
+            if owner in self.priorities and gradient[j]:
+                gradient[j] = lifter.product(gradient[j], {(self.priorities[owner],): 1.0})
+        self.gradient = [lifter.placed(terms) for terms in gradient]
+        rows = forms(self.R.T.tocsr(), program.multipliers.start)
+        for curve in self.curves.values():
+            for j, pull in curve.pulls.items():
+                add_to(rows[j], pull)
+        for j, pulls in enumerate(rows):
+            terms = add_to(dict(self.gradient[j]), pulls)
+            program.rows.append(Row(terms, 0.0, 0.0, Label("stationarity", j)))

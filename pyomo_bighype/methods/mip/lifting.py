@@ -9,9 +9,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pyomo_bighype.methods.mip.program import Function, Label, Program, Row, Terms, add_to
+from pyomo_bighype.methods.mip.program import (
+    Function,
+    Label,
+    Program,
+    Quotient,
+    Row,
+    Terms,
+    add_to,
+    times,
+)
 
 _EXPANDED_TERMS = 100  # a product of two longer sums is not multiplied out
+
+Slopes = dict[tuple[int, ...], Terms]  # by operand; in a `RootJet`, divisors follow the operand
 
 
 class Lifter:
@@ -67,11 +78,36 @@ class Lifter:
             return add_to({(self.name(Function(name, index)),): 1.0}, {(): math.log(size)})
         return {(self.name(Function(name, self._index(argument))),): 1.0}
 
-    def _factor(self, terms: Terms, is_long: bool) -> Terms:
-        if max(map(len, terms)) < 2 and not (is_long and len(terms) > 2):
+    def quotient(self, above: Terms, below: Terms, lower: float) -> Terms:
+        """A new column, which unlike a product with 1 / below lets `below` be zero."""
+        program, label = self._program, self._label()
+        rule = Quotient(self.placed(above), self.placed(below and self._factor(below, False)))
+        column = program.add_column(label, lower, math.inf)
+        program.definitions[column] = rule
+        program.rows.append(Row(add_to(times(rule.below, column), rule.above, -1.0), 0, 0, label))
+        return {(column,): 1.0}
+
+    def single(self, terms: Terms) -> Terms:
+        """The terms as a multiple of one index."""
+        if not any(terms):
             return terms
         size, index = self._single(terms)
         return {(index,): size}
+
+    def sources(self, terms: Terms) -> set[int]:
+        """The columns in the terms, and those behind their names."""
+        pending = list(seen := {index for key in terms for index in key})
+        for index in pending:
+            if index < 0:
+                meaning = self._meanings[~index][0]
+                keys = [(meaning.argument,)] if isinstance(meaning, Function) else meaning
+                pending += (new := {j for key in keys for j in key} - seen)
+                seen |= new
+        return {index for index in seen if index >= 0}
+
+    def _factor(self, terms: Terms, is_long: bool) -> Terms:
+        is_plain = max(map(len, terms)) < 2 and not (is_long and len(terms) > 2)
+        return terms if is_plain else self.single(terms)
 
     def _single(self, terms: Terms) -> tuple[float, int]:
         """The terms as a positive size times one index, which is about as large as a column."""
@@ -113,24 +149,24 @@ class Lifter:
 class Jet:
     """A value with its derivatives in some operands of a term, for `Template.apply`."""
 
-    def __init__(self, lifter: Lifter, value: Terms, slopes: dict[int, Terms]) -> None:
+    def __init__(self, lifter: Lifter, value: Terms, slopes: Slopes) -> None:
         self.lifter, self.value, self.slopes = lifter, value, slopes
 
     def _lift(self, other: "Jet | float") -> "Jet":
-        return other if isinstance(other, Jet) else Jet(self.lifter, {(): float(other)}, {})
+        return other if isinstance(other, Jet) else type(self)(self.lifter, {(): float(other)}, {})
 
-    def _chained(self, slope: Terms) -> dict[int, Terms]:
+    def _chained(self, slope: Terms) -> Slopes:
         return {k: self.lifter.product(slope, inner) for k, inner in self.slopes.items()}
 
     def __add__(self, other: "Jet | float") -> "Jet":
         other = self._lift(other)
         value = add_to(dict(self.value), other.value)
-        return Jet(self.lifter, value, _joined(self.slopes, other.slopes))
+        return type(self)(self.lifter, value, _joined(self.slopes, other.slopes))
 
     def __mul__(self, other: "Jet | float") -> "Jet":
         other = self._lift(other)
         slopes = _joined(self._chained(other.value), other._chained(self.value))
-        return Jet(self.lifter, self.lifter.product(self.value, other.value), slopes)
+        return type(self)(self.lifter, self.lifter.product(self.value, other.value), slopes)
 
     def __truediv__(self, other: "Jet") -> "Jet":
         return self * other**-1
@@ -141,7 +177,7 @@ class Jet:
             return (self.apply("log") * other).apply("exp")
         number = exponent.get((), 0.0)
         slope = add_to({}, power(self.value, number - 1), number)
-        return Jet(self.lifter, power(self.value, number), self._chained(slope))
+        return type(self)(self.lifter, power(self.value, number), self._chained(slope))
 
     def apply(self, name: str) -> "Jet":
         if name in _REWRITTEN:
@@ -149,10 +185,23 @@ class Jet:
         slopes = self.slopes and self._chained(
             _SLOPES[name](Jet(self.lifter, self.value, {})).value
         )
-        return Jet(self.lifter, self.lifter.function(name, self.value), slopes)
+        return type(self)(self.lifter, self.lifter.function(name, self.value), slopes)
 
 
-def _joined(first: dict[int, Terms], second: dict[int, Terms]) -> dict[int, Terms]:
+class RootJet(Jet):
+    """Keeps the divisor in the slope of a root apart, since the root is defined where it is zero."""
+
+    def __pow__(self, other: "Jet | float") -> Jet:
+        exponent, power = self._lift(other).value, self.lifter.power
+        number = exponent.get((), 0.0)
+        if any(exponent) or not (0 < number < 1 and any(self.value)):
+            return super().__pow__(other)
+        (((divisor,), size),) = power(self.value, 1 - number).items()
+        slopes = {(*key, divisor): s for key, s in self._chained({(): number / size}).items()}
+        return RootJet(self.lifter, power(self.value, number), slopes)
+
+
+def _joined(first: Slopes, second: Slopes) -> Slopes:
     return first | {k: add_to(dict(first.get(k, {})), slope) for k, slope in second.items()}
 
 

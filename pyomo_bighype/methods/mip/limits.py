@@ -6,18 +6,20 @@ With a cutoff, that holds for those whose objective is no worse than it.
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.methods.mip.bases import basic_bounds
 from pyomo_bighype.methods.mip.identities import duality_identities, products
 from pyomo_bighype.methods.mip.intervals import Empty, Intervals
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row
+from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, value_of
 from pyomo_bighype.methods.mip.relaxation import Part, Relaxation
-from pyomo_bighype.numerics.arrays import Array, inside
+from pyomo_bighype.numerics.arrays import Array, Sparse, from_entries, inside
 from pyomo_bighype.numerics.timer import Timer
 
 # The most linear programs times their entries. That is about half a minute.
@@ -27,6 +29,7 @@ _SHARE = 0.5  # of the time that is left, the most that the linear programs take
 _ROUNDS = 6
 _PROGRESS = 0.85  # a round is repeated if it leaves less than this share of the open pairs
 _FEW_PAIRS = 80  # a linear MIP with no more is solved in less time than another round takes
+_CASES = 8  # of one row, as with three binaries; more would make its bases too many to list
 _FRUITLESS = 60  # after this many linear programs in a row that gain nothing, a pass ends
 
 
@@ -64,7 +67,7 @@ def proven_limits(
         tightening = _Tightening(kkt, cut, work, timer)
     box = tightening.box
     count, lower, upper = len(program.labels), np.array(box.lower), np.array(box.upper)
-    x = inside(kkt.point(lower).x, kkt.point(upper).x, np.zeros(game.m), 0.5)
+    x = inside(kkt.decisions(lower)[0], kkt.decisions(upper)[0], np.zeros(game.m), 0.5)
     require_convex(game, x, timer)
     multipliers = upper[program.multipliers[: game.p]]
     return Limits(lower[:count], upper[:count], upper[box.slacks], multipliers, tightening.bound)
@@ -173,9 +176,14 @@ class _Tightening:
 
 
 def _by_bases(kkt: Kkt, box: Intervals, poll: Callable[[], None]) -> None:
-    """First for whole groups of rows, then for the unbounded multipliers with the rest as data."""
+    """First for whole groups of rows, then for the unbounded multipliers with the rest as data.
+
+    A row whose slopes vary is data, unless they take few values. Then each is a row of its own.
+    """
     game, columns = kkt.game, kkt.program.multipliers
-    is_barred = np.isin(np.arange(len(columns)), game.D.indices)
+    cases, origin = _cases(kkt)
+    is_barred = ~np.isin(np.arange(len(columns)), origin)
+    is_barred[game.D.indices] = True
     for least in (0.0, LARGE):
         lower, upper = np.array(box.lower)[columns], np.array(box.upper)[columns]
         reach = np.maximum(upper, -lower)
@@ -183,17 +191,45 @@ def _by_bases(kkt: Kkt, box: Intervals, poll: Callable[[], None]) -> None:
             return
         is_free = ~is_barred & (reach > least)
         F = np.array([box.range_of(terms) for terms in kkt.gradient]).reshape(-1, 2)
+        for k, curve in kkt.curves.items():
+            for j, pull in curve.pulls.items() if not is_free[k] else ():
+                F[j] += box.range_of(pull)
         data = np.flatnonzero(~is_free & (reach > 0))
-        pulls = game.R[data].tocoo()
+        pulls = kkt.R[data].tocoo()
         pulls.eliminate_zeros()
         ends = pulls.data[:, None] * np.c_[lower, upper][data][pulls.row]
         np.add.at(F, pulls.col, np.sort(ends, axis=1))
-        rows = np.flatnonzero(is_free)
-        R = game.R[rows]
+        chosen = np.flatnonzero(is_free[origin])
+        R, rows = cases[chosen], origin[chosen]
         R.eliminate_zeros()
+        found = np.tile([-np.inf, np.inf], (len(rows), 1))
         for k, low, high in basic_bounds(R, reach[rows] > LARGE, F, poll):
-            box.narrow(columns[rows[k]], low, high)
+            found[k] = low, high
+        lows, highs = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
+        np.minimum.at(lows, rows, found[:, 0])
+        np.maximum.at(highs, rows, found[:, 1])
+        for k in np.unique(rows).tolist():
+            box.narrow(columns[k], float(lows[k]), float(highs[k]))
         box.propagate()
+
+
+def _cases(kkt: Kkt) -> tuple[Sparse, Array]:
+    """The slopes that the rows can have, and the row of each. A row with too many has none."""
+    origin = [k for k in range(kkt.R.shape[0]) if k not in kkt.curves]
+    blocks = [kkt.R[np.array(origin, dtype=int)]]
+    for k, curve in kkt.curves.items():
+        if (slopes := curve.slopes) is None:
+            continue
+        used = sorted({j for slope in slopes.values() for key in slope for j in key})
+        if not all(kkt.program.is_integer[j] for j in used):
+            continue
+        ends = [(kkt.program.lower[j], kkt.program.upper[j]) for j in used]
+        if math.prod(high - low + 1 for low, high in ends) <= _CASES:
+            for values in product(*(range(int(low), int(high) + 1) for low, high in ends)):
+                row = [value_of(slope, dict(zip(used, values))) for slope in slopes.values()]
+                blocks.append(from_entries(row, [0] * len(row), list(slopes), (1, kkt.game.n)))
+                origin.append(k)
+    return sp.vstack(blocks, format="csr"), np.array(origin, dtype=int)
 
 
 def widened(bounds: Array) -> Array:

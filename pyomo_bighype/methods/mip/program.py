@@ -1,7 +1,7 @@
 """A single-level problem in plain numbers, which Pyomo, Gurobi and SCIP each get a copy of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -51,6 +51,13 @@ class Function(NamedTuple):
             return math.nan
 
 
+class Quotient(NamedTuple):
+    """A column w with w * below = above. It is free where both are zero."""
+
+    above: Terms
+    below: Terms
+
+
 @dataclass(eq=False)
 class Program:
     """Minimise `objective` subject to the rows, the bounds, `functions` and `exclusive`.
@@ -66,8 +73,8 @@ class Program:
     labels: list[Label] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     objective: Terms = field(default_factory=dict)
-    definitions: dict[int, Terms | Function] = field(default_factory=dict)
-    exclusive: dict[int, tuple[int, int]] = field(default_factory=dict)  # by row of A
+    definitions: dict[int, Terms | Function | Quotient] = field(default_factory=dict)
+    exclusive: dict[int, tuple[int, int]] = field(default_factory=dict)  # by row of A, if >= 0
     binaries: dict[int, int] = field(default_factory=dict)  # by row of A; one where it is active
     slacks: list[Terms] = field(default_factory=list)
     multipliers: range = range(0)
@@ -117,6 +124,10 @@ class Program:
         for column, rule in self.definitions.items():
             if isinstance(rule, Function):
                 values[column] = rule(values[rule.argument])
+            elif isinstance(rule, Quotient):
+                values[column] = value_of(rule.above, values) / (
+                    value_of(rule.below, values) or math.nan
+                )
             else:
                 values[column] = value_of(rule, values)
         for k, column in self.binaries.items():
@@ -139,8 +150,13 @@ def linear_rows(rows: Sequence[Row], width: int) -> tuple[Sparse, Box]:
     return from_entries(values, places, columns, (len(rows), width)), sides
 
 
-def value_of(terms: Terms, values: list[float]) -> float:
+def value_of(terms: Terms, values: Sequence[float] | Mapping[int, float]) -> float:
     return sum(math.prod(map(values.__getitem__, key), start=a) for key, a in terms.items())
+
+
+def times(terms: Terms, column: int) -> Terms:
+    """The terms times a column, which may pass degree two."""
+    return {tuple(sorted((*key, column))): factor for key, factor in terms.items()}
 
 
 def add_to(total: Terms, terms: Terms, weight: float = 1.0) -> Terms:

@@ -150,7 +150,7 @@ class _Solve:
         """An incumbent in these scales, from the points that are known."""
         timer = self._timer
         with timer("reformulation"), reading:
-            best = Best(Kkt(scaled.game, scaled.x_scale, timer.poll), timer)
+            best = Best(Kkt(scaled.game, scaled.x_scale, timer.poll, fritz_john=True), timer)
         with timer("set-up"):
             if (known := self._found()[1]) is not None:
                 best.adopt(scaled.down(presolved.reduce(known)))

@@ -25,8 +25,11 @@ def with_tight_switches(game: Game) -> Game:
         return game
     is_binary = np.r_[is_binary, np.zeros(game.width - game.m, dtype=bool)]
     rows, rhs = sp.hstack([-game.R_x, game.R], format="csr"), np.r_[game.b, game.d]
-    box = _implied(game, sp.vstack([rows, -rows[game.p :]], format="csr"), np.r_[rhs, -game.d])
-    rows, b = _shrunk(rows[: game.p], game.b, box, is_binary)
+    # A row with nonlinear terms says nothing about its linear part alone.
+    is_curved = np.r_[game.is_curved, game.is_curved[game.p :]]
+    rhs = np.where(is_curved, np.inf, np.r_[rhs, -game.d])
+    box = _implied(game, sp.vstack([rows, -rows[game.p :]], format="csr"), rhs)
+    rows, b = _shrunk(rows[: game.p], rhs[: game.p], box, is_binary)
 
     functions = game.constraints
     signs = np.where(np.isinf(game.lower), 1.0, -1.0)
@@ -38,7 +41,7 @@ def with_tight_switches(game: Game) -> Game:
     return replace(
         game,
         G=-rows[:, : game.m],
-        b=b,
+        b=np.where(is_curved[: game.p], game.b, b),
         constraints=replace(
             functions,
             linear=scale(linear, signs, None),
