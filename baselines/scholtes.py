@@ -87,11 +87,16 @@ class _Stages:
         x, y, sigma, multipliers = casadi.vertsplit(z, [0, m, m + n, m + n + k, z.numel()])
         v = casadi.vertcat(x, y, sigma, _times(game.D, multipliers))
         slacks = np.r_[game.b, game.d] + _times(game.R_x, x) - _times(game.R, y)
+        pulls = _times(game.R.T, multipliers)
+        if game.curves is not None:
+            curves = _values(game.curves, z[: m + n, 0])
+            slacks -= curves
+            pulls += casadi.jtimes(curves, y, multipliers, True)
         stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
         rows: list[tuple[Any, Any, Any]] = [
             (slacks[:p, 0] * multipliers[:p, 0], -np.inf, np.inf),
             (slacks[stated.tolist(), 0], 0.0, np.where(stated < p, np.inf, 0.0)),
-            (_pseudo_gradient(game, v) + _times(game.R.T, multipliers), 0.0, 0.0),
+            (_pseudo_gradient(game, v) + pulls, 0.0, 0.0),
             (_times(game.K, y) - sigma, 0.0, 0.0),
             (_values(game.constraints, v), game.lower, game.upper),
         ]
@@ -126,7 +131,7 @@ class _Stages:
         """Hold each row's slack or its multiplier at zero, whichever is the smaller."""
         game, (x, y, multipliers) = self._game, self.point()
         p, bounds = game.p, {name: ends.copy() for name, ends in self._bounds.items()}
-        active = multipliers[:p] > game.rhs(x)[:p] - game.A @ y
+        active = multipliers[:p] > game.slacks(x, y)
         first = len(bounds["ubx"]) - p - game.r
         bounds["ubx"][first + np.flatnonzero(~active)] = 0.0
         bounds["ubg"][:p] = np.inf

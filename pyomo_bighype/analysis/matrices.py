@@ -76,7 +76,8 @@ class GameView:
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        return Spectrum(NullSpace(self._game), self._jacobian)
+        game, (x, y, _, _) = self._game, self._game.parts
+        return Spectrum(NullSpace(game.tangent(self._v[x], self._v[y])), self._jacobian)
 
     @property
     def mu(self) -> float:
@@ -103,8 +104,13 @@ class GameView:
         return sorted(filter(None, groups), key=len, reverse=True)
 
     def follower(self, block: Any) -> "FollowerView":
-        """The matrices of one follower."""
-        return FollowerView(self, self._number(block))
+        """The matrices of one follower. Only a game with linear rows has them."""
+        number = self._number(block)
+        self._game.require_linear_rows(
+            "the form A y <= b + G x",
+            "For derivatives at a point, use sensitivity() or hypergradient().",
+        )
+        return FollowerView(self, number)
 
     def _number(self, block: Any) -> int:
         if id(block) not in self._index:
@@ -121,7 +127,8 @@ class GameView:
             for group in self.groups
         ]
         stated = int(np.count_nonzero(game.A_owner < count))
-        where = "" if game.pseudo_gradient.is_affine else " at the current values"
+        is_constant = game.pseudo_gradient.is_affine and not game.is_curved[game.p :].any()
+        where = "" if is_constant else " at the current values"
         sums = int(np.count_nonzero(np.diff(self.K.indptr) > 1))
         rows = [
             ["leader", f"{_some(game.m, 'variable')}, {_some(len(game.lower), 'constraint')}"],
@@ -147,7 +154,8 @@ class GameView:
         with np.errstate(all="ignore"):
             outside = FeasibleSet(game).outside
         markets = np.flatnonzero(game.is_price_player).tolist()
-        yield row("convex followers, linear rows", [])
+        curved = dict.fromkeys(names.row(k) for k in np.flatnonzero(game.is_curved).tolist())
+        yield row("convex followers, linear rows", list(curved))
         yield row("no priced shared constraint", [names.follower(i) for i in markets])
         yield row("strongly monotone", [] if self.mu > 0 else ["mu is not positive"])
         yield row(

@@ -15,7 +15,9 @@ from pyomo_bighype.methods.mip.constants import (
     given_constants,
 )
 from pyomo_bighype.methods.mip.explanations import unproven_sentence
-from pyomo_bighype.methods.mip.forms import add_big_m
+from pyomo_bighype.methods.mip.forms import add_big_m, replace_binary_products
+from pyomo_bighype.methods.mip.limits import widened
+from pyomo_bighype.numerics.arrays import Box
 from pyomo_bighype.reformulation.transformation import Draft, Entry, KktTransformation, entries_of
 
 logger = logging.getLogger("pyomo.bighype")
@@ -35,6 +37,8 @@ class BigM(KktTransformation):
         for k in program.open_pairs:
             add_big_m(program, k, *constants.M[k].tolist())
             program.upper[program.multipliers[k]] = float(constants.M[k, 1])
+        if draft.kkt.curves:
+            _state_switches(draft)
         columns = self.write(draft, block).columns
         for k, column in program.binaries.items():
             entry = block.bighype_entries[k]
@@ -74,3 +78,14 @@ class BigM(KktTransformation):
                 "binary. Ask about an inequality or a bound."
             )
         return entry
+
+
+def _state_switches(draft: Draft) -> None:
+    """State each binary times a variable or a multiplier linearly, if all of those are bounded."""
+    program, limits, scaled = draft.program, draft.limits, draft.scaled
+    units = np.r_[scaled.y_scale, scaled.multiplier_scale]
+    columns = slice(scaled.game.m, program.multipliers.stop)
+    lower, upper = np.array(program.lower), np.array(program.upper)
+    lower[columns] = np.maximum(lower[columns], -widened(-limits.lower[columns] * units))
+    upper[columns] = np.minimum(upper[columns], widened(limits.upper[columns] * units))
+    replace_binary_products(program, Box(lower.tolist(), upper.tolist()))

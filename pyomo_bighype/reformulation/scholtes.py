@@ -24,12 +24,14 @@ class Scholtes(KktTransformation):
     )
 
     def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
-        program, writer = draft.program, self.write(draft, block)
+        program = draft.program
+        slacks = {k: program.linear_slack(k) for k in program.open_pairs}
+        writer = self.write(draft, block)
         block.relaxation = pyo.Param(
             initialize=config.relaxation, mutable=True, domain=pyo.NonNegativeReals
         )
         block.complementarity = pyo.Constraint(pyo.Any)
-        for k in program.open_pairs:
-            product = writer.expression(program.slacks[k]) * writer.columns[program.multipliers[k]]
-            if program.slacks[k]:
+        for k, slack in slacks.items():
+            product = writer.expression(slack) * writer.columns[program.multipliers[k]]
+            if slack:
                 block.complementarity[writer.row_names[k]] = product <= block.relaxation

@@ -1,5 +1,6 @@
 """What the transformations share: all but the form of complementarity."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,10 +18,13 @@ from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import Limits, proven_limits
 from pyomo_bighype.methods.mip.program import Program
+from pyomo_bighype.methods.mip.qualification import first_unqualified
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.process import reading
 from pyomo_bighype.reformulation.writer import Writer, side_of
+
+logger = logging.getLogger("pyomo.bighype")
 
 
 @dataclass(eq=False)
@@ -47,7 +51,11 @@ class Draft(NamedTuple):
 
 
 class KktTransformation(Transformation):
-    """Adds a block `kkt` with the single-level problem, and deactivates what it replaces."""
+    """Adds a block `kkt` with the single-level problem, and deactivates what it replaces.
+
+    It assumes that every best reply has multipliers. That holds for rows that are linear in the
+    follower's own variables, and for curved ones that the follower can always meet strictly.
+    """
 
     CONFIG = ConfigDict()
     needs_limits = False  # whether linear programs should seek the bounds that intervals miss
@@ -66,11 +74,22 @@ class KktTransformation(Transformation):
             limits = proven_limits(kkt, kkt.program, timer, work=0)
             if self.needs_limits and limits.has_wide_pairs:
                 limits = proven_limits(kkt, kkt.program, timer)
+            doubtful = None
+            if any(curve.weight for curve in kkt.curves.values()):
+                relaxed = Kkt(scaled.game, scaled.x_scale, fritz_john=True)
+                doubtful = first_unqualified(relaxed, timer.poll)
             kkt = Kkt(problem.game)
             program = linearised(kkt, timer) if self.is_exact else kkt.program
             for k in np.flatnonzero(limits.multiplier == 0).tolist():
                 program.upper[program.multipliers[k]] = 0.0
             self.reformulate(Draft(problem, kkt, program, scaled, limits), block, config)
+        if doubtful is not None:
+            logger.warning(
+                "'%s' is curved, and it is not shown that its follower can always meet it "
+                "strictly. The transformed model leaves out any decision at which that follower "
+                "has no multipliers. SolverFactory('bighype.mip') does not.",
+                problem.game.names.row(doubtful),
+            )
         # Nothing below can fail, so a refusal leaves the model as it was.
         for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):
             replaced.deactivate()

@@ -1,6 +1,7 @@
 """Writes a `Program` into a Pyomo block, with the user's variables and names."""
 
 import math
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ _CONSTRAINTS = {
     "aggregate": "aggregate_definition",
     "lifted": "lifted_definition",
     "slack": "slack_definition",
+    "envelope": "product_definition",
 }
+_COUNTED = ("cone", "product", "envelope")  # several share a label, so they are numbered anew
 
 
 class Writer:
@@ -25,6 +28,7 @@ class Writer:
 
     def __init__(self, problem: Problem, program: Program, block: Any) -> None:
         self._problem, self._program, self.block = problem, program, block
+        self._counts = {kind: count(1) for kind in _COUNTED}
         self.row_names = [_row_name(problem, k) for k in range(len(problem.rows))]
         held = np.r_[current(problem.x), current(problem.y), np.zeros(len(problem.rows))]
         self.columns = [
@@ -105,6 +109,8 @@ class Writer:
     def _index(self, label: Label) -> Any:
         if label.kind in ("aggregate", "lifted"):
             return label.number
+        if label.kind in _COUNTED:
+            return next(self._counts[label.kind])
         if label.kind == "leader":
             return self._problem.constraints[label.number].name
         if label.kind in ("x", "y", "stationarity"):

@@ -88,7 +88,8 @@ class Cleaner:
         game = self.game
         known = np.flatnonzero(np.isfinite(duals))
         wanted = np.r_[-game.pseudo_gradient(game.stack(x, y)), duals[known]]
-        if not np.isfinite(wanted).all():
+        R = game.tangent(x, y).R
+        if not np.isfinite(np.r_[wanted, R.data]).all():
             return None
         if not len(wanted):
             return Point(x, y, np.zeros(game.p + game.r))
@@ -98,7 +99,7 @@ class Cleaner:
         weights = np.r_[np.ones(game.n), np.full(len(known), _WEIGHT_OF_A_DUAL)]
         solution = LinearProgram(
             np.r_[np.zeros(count), weights, weights],
-            sp.hstack([sp.vstack([game.R.T, game.D[known]]), misses, -misses]),
+            sp.hstack([sp.vstack([R.T, game.D[known]]), misses, -misses]),
             Box(wanted, wanted),
             Box(lower, upper),
             self._timer,

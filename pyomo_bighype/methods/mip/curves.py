@@ -66,9 +66,9 @@ class Curves:
         for term in terms:
             jet = self._translator.jet(term, self._own, RootJet)
             add_to(slack, jet.value, -term.weight)
-            for (operand, *below), slope in jet.slopes.items():
+            for (operand, *divisors), slope in jet.slopes.items():
                 for (j,), factor in self._own[operand].items():
-                    add_to(fractions[tuple(sorted(below))][j], slope, term.weight * factor)
+                    add_to(fractions[tuple(sorted(divisors))][j], slope, term.weight * factor)
         slack = lifter.placed(slack)
         if not fractions:
             return Curve(slack, {}, {}, {})
@@ -98,7 +98,7 @@ class Curves:
         """
         lifter, program = self._lifter, self._program
         squares = [term for term in terms if any(self._own[used] for used in term.used)]
-        if not squares or self._uses_y(linear) or not all(map(_is_square, squares)):
+        if not squares or self._uses_y(linear) or not all(map(_root, squares)):
             return None
         r = dict(linear)
         for term in terms:
@@ -114,7 +114,7 @@ class Curves:
         slack, gap, radius = dict(r), dict(s), self._radius(r)
         pulls: dict[int, Terms] = defaultdict(dict)
         for term in squares:
-            root = math.sqrt(term.weight)
+            root = _root(term)
             u = self._column_for(add_to({}, term.operands[0], root))
             p = lifter.quotient(lifter.product(add_to({}, s, 2.0), u), r, -math.inf)
             add_to(slack, lifter.product(u, u), -1.0)
@@ -150,8 +150,12 @@ class Curves:
         return not self._of_y.isdisjoint(self._lifter.sources(terms))
 
 
-def _is_square(term: Term) -> bool:
-    """Whether it is a positive multiple of an affine form times itself."""
-    template, (first, *rest) = term.template, term.operands
-    is_plain = template.degree == 2 and all(child.operation == "var" for child in template.children)
-    return is_plain and term.weight > 0 and all(other == first for other in rest)
+def _root(term: Term) -> float:
+    """The number a if the term is the square of a times its first operand, and otherwise zero."""
+    template, first, last = term.template, term.operands[0], term.operands[-1]
+    if template.degree != 2 or any(child.operation != "var" for child in template.children):
+        return 0.0
+    if not first or first.keys() != last.keys():
+        return 0.0
+    ratio, *others = {last[key] / factor for key, factor in first.items()}
+    return 0.0 if others else math.sqrt(max(term.weight * ratio, 0.0))

@@ -27,6 +27,14 @@ def unproven_sentence(names: Names, rows: Array) -> str:
     return f"M is not proven for {listed(shown)}, so the optimum may be cut off."
 
 
+def abnormal_sentence(names: Names, row: int) -> str:
+    return (
+        f"At some decision '{names.row(row)}' cannot hold strictly, so a best reply there may have "
+        "no multipliers, and a better point is not ruled out. Limit the leader to decisions that "
+        "leave room in that constraint."
+    )
+
+
 def obstacle_sentence(kkt: Kkt, obstacle: Obstacle) -> str:
     label, key, ratio = obstacle
     game, names = kkt.game, kkt.game.names

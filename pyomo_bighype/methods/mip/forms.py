@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, add_to
+from pyomo_bighype.numerics.arrays import Box
 
 
 def add_big_m(program: Program, k: int, slack_M: float, multiplier_M: float) -> None:
@@ -43,19 +44,20 @@ def envelope(
             yield Row({k: c for k, c in terms.items() if c}, *sides, Label("envelope", column))
 
 
-def replace_binary_products(program: Program, may_use_sets: bool = True) -> None:
+def replace_binary_products(program: Program, bounds: Box | None = None) -> None:
     """Where every product has a binary factor, state them all exactly by linear rows.
 
     An envelope does that if the other factor is bounded, and two special ordered sets otherwise.
+    Given `bounds` that hold for the columns, it uses those, and envelopes alone.
     """
     parts = [program.objective, *(row.terms for row in program.rows)]
     keys = sorted({key for terms in parts for key in terms if len(key) == 2})
-    lower, upper = program.lower, program.upper
+    lower, upper = bounds or (program.lower, program.upper)
     binaries = {
         j for key in keys for j in key if program.is_integer[j] and upper[j] - lower[j] <= 1
     }
     wide = {key for key in keys if any(max(-lower[j], upper[j]) > LARGE for j in key)}
-    if not keys or any(map(binaries.isdisjoint, keys)) or (wide and not may_use_sets):
+    if not keys or any(map(binaries.isdisjoint, keys)) or (wide and bounds):
         return
     columns = {
         key: program.add_column(Label("product", number), -math.inf, math.inf)

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pyomo_bighype.methods.mip.bases import groups
 from pyomo_bighype.methods.mip.curves import Curve
 from pyomo_bighype.methods.mip.kkt import Kkt
-from pyomo_bighype.methods.mip.program import Label, Program, Terms, add_to, times
+from pyomo_bighype.methods.mip.program import Program, Terms, add_to, times
 from pyomo_bighype.numerics.arrays import Array, Box, entry_rows, from_entries
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -78,16 +78,8 @@ def duality_gaps(kkt: Kkt, program: Program) -> list[Terms]:
     gaps = [{} if owner in curved else gap for owner, gap in enumerate(gaps)]
     for k, owner in enumerate(game.A_owner.tolist()):
         if owner in curved:
-            add_to(gaps[owner], complementarity_gap(kkt, program, k))
+            add_to(gaps[owner], times(program.linear_slack(k), program.multipliers[k]))
     return gaps
-
-
-def complementarity_gap(kkt: Kkt, program: Program, k: int) -> Terms:
-    """A row's multiplier times its slack. A slack that is not linear gets a column for that."""
-    slack = program.slacks[k]
-    if products(slack):
-        slack = {(program.define(Label("slack", k), slack),): 1.0}
-    return times(slack, program.multipliers[k])
 
 
 def _level(curve: Curve, first: int) -> Terms:

@@ -104,6 +104,21 @@ class Intervals:
                 self.narrow(column, min(lows), max(highs))
             self._probe_visits += self.propagate(_VISITS_OF_A_PROBE)
 
+    def may_be_zero(self, column: int, pairs: Sequence[int]) -> bool:
+        """False if that leaves no point, once these rows are probed. The bounds do not change."""
+        kept = self.lower.copy(), self.upper.copy(), self._probe_visits
+        try:
+            self.narrow(column, 0.0, 0.0)
+            self.propagate(_VISITS_OF_A_PROBE * len(pairs))
+            self.probe([*pairs, *pairs])
+        except Empty:
+            return False
+        finally:
+            self._queue.clear()
+            self._waiting.clear()
+            self.lower, self.upper, self._probe_visits = kept
+        return True
+
     def _suppose_zero(self, column: int) -> dict[int, Interval] | None:
         self._before = {}
         try:

@@ -128,7 +128,7 @@ class Kkt:
                 program.rows.append(Row(slack, 0.0, upper, Label("follower", k)))
 
     def _add_priorities(self) -> None:
-        """A `dual_of` has a value only where its follower has multipliers, so that one gets none."""
+        """A follower with a `dual_of` gets none, since that has no value without multipliers."""
         game, program = self.game, self.program
         weights: dict[int, Terms] = defaultdict(dict)
         for k, curve in self.curves.items():

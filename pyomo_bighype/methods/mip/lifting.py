@@ -189,7 +189,7 @@ class Jet:
 
 
 class RootJet(Jet):
-    """Keeps the divisor in the slope of a root apart, since the root is defined where it is zero."""
+    """Keeps the divisor in the slope of a root apart, since it is zero where the root is."""
 
     def __pow__(self, other: "Jet | float") -> Jet:
         exponent, power = self._lift(other).value, self.lifter.power

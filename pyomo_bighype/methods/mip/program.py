@@ -93,6 +93,12 @@ class Program:
         self.rows.append(Row({**terms, (column,): -1.0}, 0.0, 0.0, label))
         return column
 
+    def linear_slack(self, k: int) -> Terms:
+        """The slack of a row, which gets a column of its own if it holds a product."""
+        if any(len(key) == 2 for key in self.slacks[k]):
+            self.slacks[k] = {(self.define(Label("slack", k), self.slacks[k]),): 1.0}
+        return self.slacks[k]
+
     @property
     def functions(self) -> dict[int, Function]:
         """The definitions that no row states."""

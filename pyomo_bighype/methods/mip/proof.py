@@ -9,9 +9,11 @@ import numpy as np
 
 from pyomo_bighype.methods.mip.best import Best
 from pyomo_bighype.methods.mip.engine import Run, Status
+from pyomo_bighype.methods.mip.explanations import abnormal_sentence
 from pyomo_bighype.methods.mip.formulation import Formulation
 from pyomo_bighype.methods.mip.portfolio import Portfolio
 from pyomo_bighype.methods.mip.program import LARGE, Program, value_of
+from pyomo_bighype.methods.mip.qualification import LEAST_PRIORITY, abnormal_row
 from pyomo_bighype.methods.mip.rays import boxed, has_unbounded_products, has_unbounded_slope
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import largest
@@ -79,6 +81,10 @@ class Prover:
                 self._look_for_points(formulation.unrelaxed)
                 if self._is_proof(run._replace(solutions=[])):
                     return self._verdict(Termination.GLOBAL_OPTIMUM, "")
+            if run.status is Status.OPTIMAL and (doubt := self._without_multipliers(run)):
+                if self._is_proof(run._replace(solutions=[])):
+                    return self._verdict(Termination.GLOBAL_OPTIMUM, "")
+                return self._unproven(doubt)
             if formulation.caveat and best.point is not None:
                 break
             if best.point is None and statuses.count(Status.INFEASIBLE) == 2:
@@ -90,8 +96,25 @@ class Prover:
             f"The solver's verdict ({claims}) did not stand up to checks, so nothing global is "
             "proven. Give tight bounds to the variables, above all to those in products."
         )  # fmt: skip
-        has_point = best.point is not None
+        return self._unproven(doubt)
+
+    def _unproven(self, doubt: str) -> Verdict:
+        has_point = self._best.point is not None
         return self._verdict(Termination.FEASIBLE if has_point else Termination.NOT_FOUND, doubt)
+
+    def _without_multipliers(self, run: Run) -> str | None:
+        """Why a gap stays open, if the solver's point has no multipliers.
+
+        That point need not be a reply, so the best one that has them is then sought.
+        """
+        kkt = self._best.kkt
+        if not run.solutions or (row := abnormal_row(kkt, run.solutions[0])) is None:
+            return None
+        normal = self._program.copy()
+        for column in kkt.priorities.values():
+            normal.lower[column] = max(normal.lower[column], LEAST_PRIORITY)
+        self._look_for_points(normal)
+        return abnormal_sentence(kkt.game.names, row)
 
     def _look_for_points(self, program: Program) -> None:
         """A short run whose claims are ignored."""
