@@ -40,7 +40,7 @@ class FeasibleSet:
     def __init__(self, game: Game, timer: Timer | None = None) -> None:
         self._game, self._timer, constraints = game, timer or Timer(), game.constraints
         self.box = self._allowed = Box(game.x_lower.copy(), game.x_upper.copy())
-        self._margin = 0.0  # between `box` and the bounds in `_allowed` that followers impose
+        self.margin = 0.0  # between `box` and the bounds in `_allowed` that followers impose
         self.cuts: list[Cut] = []
         linear, self._curved, self._balls, self.outside = leader_constraints(game)
         self._linear, self.own_bounds = linear, Box(game.x_lower, game.x_upper)
@@ -65,14 +65,14 @@ class FeasibleSet:
         meeting = np.clip(lower, self._game.x_lower, self._game.x_upper)
         self._allowed = Box(np.where(touching, meeting, lower), np.where(touching, meeting, upper))
         self._forget()
-        self.keep_margin(self._margin)
+        self.keep_margin(self.margin)
 
     def keep_margin(self, margin: float) -> None:
         """Stay this far from the bounds that followers impose, if the set leaves room for that.
 
         On such a bound a follower has no interior, and Newton's method is slow.
         """
-        self._margin, (lower, upper) = margin, self._allowed
+        self.margin, (lower, upper) = margin, self._allowed
         below, above = lower > self._game.x_lower, upper < self._game.x_upper
         if not (below.any() or above.any()):
             self.box = self._allowed

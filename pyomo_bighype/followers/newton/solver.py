@@ -20,6 +20,8 @@ _EPSILON, _ROUNDING = 1e-15, 1e-13  # of one entry of a scaled F, and of a sum o
 _STILL = 1e-11  # a relative step this small is rounding, whatever F does
 _MARGIN = 1e-2  # the slacks and multipliers of a start that is meant to stay near its guess
 _RETRIED_VARIABLES = 2000
+_MANY_ROWS = 500  # among this many, some row always cuts a cold start's interior-point steps short
+_ROUGHLY_CENTRED = 100.0  # times the smoothing: an error of a full step at which it may fall
 _MOST_SUCCESSES = 20  # full steps are given up on a game where they fail more than one time in five
 
 
@@ -50,6 +52,7 @@ class Newton:
             self.system = system or system_for(game, timer)
             self._F = F = game.pseudo_gradient
             self._is_affine = not game.ranks.max(int(not F.is_affine_in_y))
+            self._has_many_rows = game.ranks.sum(game.p) >= _MANY_ROWS
             self._is_hard = layout(game).is_regularised[: game.p] == 0
             self._in_x = np.flatnonzero(F.columns < game.m)
             self._in_x_rows, self._in_x_columns = F.rows[self._in_x], F.columns[self._in_x]
@@ -79,17 +82,19 @@ class Newton:
     ) -> Equilibrium | None:
         rhs = self.game.rhs(x)
         if start is None:
+            if self._is_affine and self._successes > 0 and self._has_many_rows:
+                state, target = next(self._cold_starts(x, rhs, mu))
+                if reply := self._full_steps(x, mu, state, target, tolerance):
+                    return reply
             for state, target in self._cold_starts(x, rhs, mu):
                 if reply := self._follow(x, mu, state, target, tolerance, _COLD_STEPS):
                     return reply
             return None
         if (target := 0.09 * start.mu) > mu:
             return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
-        if self._is_affine and self._successes > 0 and self.linearise(x, start.state, rhs):
-            reply = self._full_steps(x, mu, start.state, tolerance)
-            self._successes = min(self._successes + (1 if reply else -4), _MOST_SUCCESSES)
-            if reply is not None:
-                return reply
+        is_promising = self._is_affine and self._successes > 0
+        if is_promising and (reply := self._full_steps(x, mu, start.state, mu, tolerance)):
+            return reply
         return self._follow(x, mu, start.state, mu, tolerance, _WARM_STEPS)
 
     def _follow(
@@ -124,18 +129,28 @@ class Newton:
         return None
 
     def _full_steps(
-        self, x: Array, mu: float, state: Array, tolerance: float
+        self, x: Array, mu: float, state: Array, target: float, tolerance: float
     ) -> Equilibrium | None:
-        """Full steps from a warm start. They leave y's bounds on the way, so F must be affine."""
-        for _ in range(_FULL_STEPS):
-            step = self.step(state, mu, REGULARISATION * mu)
+        """Full steps, with the smoothing falling from `target` to mu.
+
+        They leave y's bounds on the way, so F must be affine.
+        """
+        if not self.linearise(x, state, self.game.rhs(x)):
+            return None
+        for _ in range(_FULL_STEPS + (round(np.log10(target / mu)) if target > mu > 0 else 0)):
+            step = self.step(state, target, REGULARISATION * target)
             if not step.size + step.blocking < np.inf:
                 break
-            state = recentred(self.system, state, step, mu)
+            state = recentred(self.system, state, step, target)
+            if target > mu and step.error <= _ROUGHLY_CENTRED * target:
+                target = max(mu, 0.1 * target)
+                continue
             if step.error <= min(tolerance, 1 - CENTRALITY) * mu and step.blocking < 1:
+                self._successes = min(self._successes + 1, _MOST_SUCCESSES)
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
             with self.timer("linear algebra"):
-                self.system.iterate_locally(state, mu, REGULARISATION * mu)
+                self.system.iterate_locally(state, target, REGULARISATION * target)
+        self._successes -= 4
         self.timer.counts["restarts"] += 1
         return None
 

@@ -37,10 +37,10 @@ _LEAN = 0.3  # times the root of mu: how much a follower with ties shares the le
 _RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
 
 
-def first_mu(search: Search, x: Array) -> float:
-    """The most smoothing that still leaves the leader's objective recognisable at x."""
+def first_mu(search: Search, x: Array) -> tuple[float, Smoothed | None]:
+    """The most smoothing that still leaves the objective recognisable at x, and an iterate there."""
     if search.strategy.plan is Plan.ACTIVE_SET:
-        return 0.1
+        return 0.1, None
     search.feasible_set.keep_margin(_MARGIN)
     iterate = (function := SmoothedObjective(search)).enter(x, None)
     for mu in (1.0, 0.1, 0.01, _SLIGHT_MU):
@@ -50,7 +50,7 @@ def first_mu(search: Search, x: Array) -> float:
         if abs(iterate.objective - sharper.objective) <= _DISTORTION * function.term_size(sharper):
             break
         iterate = sharper
-    return mu
+    return mu, iterate
 
 
 class Run:
@@ -62,12 +62,14 @@ class Run:
         self.function = SmoothedObjective(search)
         self._rule: ArmijoSearch = _RULES.get(self._plan, Bfgs)(self.function)
         self.current: Smoothed | None = None
+        self._near: Smoothed | None = None
         self.steps_left, self._stop = search.settings.max_iterations or ITERATIONS, Stop.CONVERGED
         self._test: Stationarity | None = None
         self._gain = 0.0  # of the last stage, relative to the objective's terms
 
-    def explore(self, start: Start) -> "Run":
-        """Descend until the smoothing is slight."""
+    def explore(self, start: Start, near: Smoothed | None = None) -> "Run":
+        """Descend until the smoothing is slight. `near` spares the followers a cold start."""
+        self._near = near
         last, leans = min(_SLIGHT_MU, start.mu / 10), start.leans and self._search.strategy.has_ties
         count = round(np.log10(start.mu / last))
         rough = _ROUGH_STAGE_TOLERANCE if self._plan is Plan.ACTIVE_SET else _STAGE_TOLERANCE
@@ -106,7 +108,7 @@ class Run:
         function.smooth(mu)
         if leans and (near := self.current or function.enter(x, None)):
             function.smooth(mu, _LEAN * np.sqrt(mu) * self._preference(near))
-        if (entered := function.enter(x, self.current)) is None:
+        if (entered := function.enter(x, self.current or self._near)) is None:
             return False
         if self.steps_left > 0:
             self._log(entered)

@@ -19,9 +19,10 @@ _ROUNDS_OF_FLIPS = 10
 
 def search_by_descent(search: Search, x: Array) -> None:
     """Descend from x and from the strategy's other starts, and offer every optimum."""
-    strategy, incumbents, mu = search.strategy, search.incumbents, first_mu(search, x)
+    strategy, incumbents, (mu, near) = search.strategy, search.incumbents, first_mu(search, x)
     for count, start in enumerate(_starts(search, x), 1):
-        Run(search, count - 1).explore(start._replace(mu=start.mu * mu)).conclude()
+        Run(search, count - 1).explore(start._replace(mu=start.mu * mu), near).conclude()
+        near = None
         # Another optimum is likely for as long as most starts have found a new value.
         is_open = not incumbents.candidates or 2 * incumbents.distinct_values() > count
         if count >= (strategy.most_starts if is_open else strategy.starts):

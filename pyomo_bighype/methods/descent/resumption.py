@@ -50,7 +50,8 @@ class ResumableRun(Run):
     def begin(self, x: Array) -> None:
         """Descend from x as a first start does."""
         self._imposed, self.current = self._imposed_bounds(), None
-        self.explore(Start(x, first_mu(self._search, x), False))
+        mu, near = first_mu(self._search, x)
+        self.explore(Start(x, mu, False), near)
 
     def resume(self, rest: Rest, is_same_leader: bool) -> bool:
         """Descend from the last equilibrium. False if that has led to none of this game.

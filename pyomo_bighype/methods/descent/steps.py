@@ -21,6 +21,9 @@ _LONGER, _SHORTER = 3.5, 6.0  # the most that one secant changes a step length b
 _SPREAD = 300.0  # of step lengths, to either side, that an iterative projection copes with
 _PAIRS, _MODEL_STEPS = 12, 40
 _NEAR, _MOST_OF_DISTANCE = 0.5, 0.8  # how a step approaches a bound that a follower imposes
+# A variable within this many margins of such a bound leaves it by at most a factor on its distance.
+_PINNED, _RELEASE = 3.0, 10.0
+_EMPTY = 0.02  # of a step's first slope: a change of value, and a last slope, that are next to none
 _CONDITION = 1e-9  # the least curvature of a BFGS matrix, as a share of its largest
 _MODEL_GAIN = 1e-5  # of what the steps on a model have gained; a smaller gain ends them
 _LEAST_PAIR = 1e-3  # of the current curvature; a flatter pair would spoil the model
@@ -89,6 +92,8 @@ class ArmijoSearch:
             trial = self._function(x, current)
             if len(feasible_set.cuts) > known:
                 break
+            if trial is not None:
+                self._observe(current, trial)
             if (
                 trial is not None
                 and trial.value <= max(self._recent) + _SUFFICIENT * length * slope
@@ -105,6 +110,9 @@ class ArmijoSearch:
 
     def _direction(self, current: Smoothed) -> Array:
         raise NotImplementedError
+
+    def _observe(self, current: Smoothed, trial: Smoothed) -> None:
+        """Note a trial, whether or not it is taken."""
 
     def _learn(self, step: Array, change: Array) -> None:
         """Update the curvature from a step and the gradient's change along it."""
@@ -209,6 +217,7 @@ class DiagonalSecant(ArmijoSearch):
     def __init__(self, function: SmoothedObjective) -> None:
         super().__init__(function)
         self.weights: Array | None = None
+        self._has_met_a_wall = False
 
     def _direction(self, current: Smoothed) -> Array:
         if self.weights is None:  # the steepest variable of each block moves by _FIRST_STEP
@@ -219,14 +228,30 @@ class DiagonalSecant(ArmijoSearch):
         x, feasible_set = current.x, self._set
         for _ in range(4):
             step = feasible_set.project(x - current.gradient / self.weights, self.weights) - x
-            # A step onto a bound that a follower imposes costs many Newton steps.
-            excess = np.abs(step) / np.maximum(
-                _NEAR, _MOST_OF_DISTANCE * feasible_set.distance(x, step)
-            )
+            excess = np.abs(step) / self._longest(x, step)
             if not (excess > 1).any():
                 break
             self.weights = np.where(excess > 1, 2 * excess * self.weights, self.weights)
         return step
+
+    def _longest(self, x: Array, step: Array) -> Array:
+        """How far each variable may move in the step's direction, beside bounds of the followers.
+
+        A step onto such a bound costs many Newton steps. The slope next to it may be the barrier's,
+        which is steep but ends within a few margins, and a variable at rest there learns nothing.
+        """
+        longest = np.maximum(_NEAR, _MOST_OF_DISTANCE * self._set.distance(x, step))
+        if not self._has_met_a_wall:
+            return longest
+        behind, margin = self._set.distance(x, -step), self._set.margin
+        released = np.minimum(longest, _RELEASE * np.maximum(behind, margin))
+        return np.where(behind < _PINNED * margin, released, longest)
+
+    def _observe(self, current: Smoothed, trial: Smoothed) -> None:
+        """A steep slope that gains nothing and ends on a plateau was that of a barrier's wall."""
+        step = trial.x - current.x
+        left = max(abs(trial.value - current.value), abs(float(trial.gradient @ step)))
+        self._has_met_a_wall |= left < -_EMPTY * float(current.gradient @ step)
 
     def _learn(self, step: Array, change: Array) -> None:
         assert self.weights is not None
