@@ -53,6 +53,7 @@ class RandomGame:
     lower: np.ndarray
     upper: np.ndarray
     features: list = field(default_factory=list)
+    integer: list = field(default_factory=list)  # the leader's variables that are whole numbers
 
 
 @dataclass
@@ -88,10 +89,11 @@ def _stack(*parts):
     )
 
 
-def random_game(seed):
+def random_game(seed, decisions=None):
     """The followers' game is monotone, and some decision leaves every follower feasible."""
     random = np.random.default_rng(seed)
     m, sizes = random.integers(1, 4), random.integers(1, 4, random.integers(1, 4))
+    m = decisions or m
     size, x = m + sizes.sum(), np.arange(m)
     owns, y = np.split(np.arange(m, size), np.cumsum(sizes)[:-1]), np.arange(m, size)
     chance = {"linear": 0.35, "no potential": 0.4, "degenerate": 0.3, "repeated": 0.25,
@@ -140,6 +142,23 @@ def random_game(seed):
     return RandomGame(leader, followers, lower, upper, has)
 
 
+def integer_game(seed):
+    """A random game in which some or all of up to eight decisions are integers, often binary."""
+    random = np.random.default_rng([seed, 2])
+    game = random_game(seed, m := int(random.integers(1, 9)))
+    game.integer = list(range(m if random.random() < 0.5 else random.integers(1, m + 1)))
+    for j in game.integer:
+        if random.random() < 0.5:
+            game.lower[j] = random.integers(0, 2)
+            game.upper[j] = game.lower[j] + 1
+    if random.random() < 0.4:  # a budget, or a number to choose
+        row, is_equal = np.zeros((1, len(game.lower))), random.random(1) < 0.5
+        row[0, game.integer] = random.integers(1, 2 if is_equal else 6, len(game.integer))
+        level = np.round(row @ (game.lower + game.upper) / 2)
+        game.leader.rows = _stack(game.leader.rows, Rows(row, level, is_equal))
+    return game
+
+
 def random_wording(game, seed):
     """Odd units, loose limits and large penalties, each in some of the games."""
     random, players = np.random.default_rng([seed, 1]), 1 + len(game.followers)
@@ -169,12 +188,14 @@ class _Writer:
         self.random, self.z = np.random.default_rng(wording.seed), {}
         players, blocks = [game.leader, *game.followers], {}
         units = np.broadcast_to(wording.variable_units, len(game.lower)).tolist()
+        units = [1.0 if j in game.integer else unit for j, unit in enumerate(units)]
         for i in self.order(range(len(players))):
             blocks[i] = bh.Follower() if i else bh.Leader()
             self.model.add_component(f"{wording.prefix}_player{i}", blocks[i])
             for j in self.order(players[i].own):
                 variable = pyo.Var(bounds=(game.lower[j] * units[j], game.upper[j] * units[j]))
                 blocks[i].add_component(f"{wording.prefix}{j}", variable)
+                variable.domain = pyo.Integers if j in game.integer else pyo.Reals
                 self.z[j] = variable / units[j]
         cost_units = np.broadcast_to(wording.cost_units, len(players)).tolist()
         for i in (*range(1, len(players)), 0):  # the leader may use the followers' prices
@@ -261,6 +282,8 @@ def flaw(game, z, tolerance=1e-5):
     outside = np.maximum(game.lower - z, z - game.upper).max()
     if not np.isfinite(z).all() or outside > tolerance * size / 10:
         return "a bound is violated"
+    if abs(z - z.round())[game.integer].max(initial=0) > tolerance / 10:
+        return "an integer is not whole"
     if max(player.rows.excess(z) for player in (game.leader, *game.followers)) > tolerance * size:
         return "a constraint is violated"
     for i, follower in enumerate(game.followers):

@@ -62,7 +62,8 @@ def best_within(game, lowest, highest, tolerance=1e-7, gap=1e-5):
     model.setParam("constraints/nonlinear/tightenlpfeastol", False)
     model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
     box = np.maximum(game.lower, lowest), np.minimum(game.upper, highest)
-    z = [model.addVar(lb=low, ub=high) for low, high in zip(*box)]
+    kinds = ["I" if j in game.integer else "C" for j in range(len(game.lower))]
+    z = [model.addVar(lb=low, ub=high, vtype=kind) for low, high, kind in zip(*box, kinds)]
 
     def dot(factors):
         return scip.quicksum(float(factors[j]) * z[j] for j in np.flatnonzero(factors))

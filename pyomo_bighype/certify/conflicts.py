@@ -5,18 +5,21 @@ import scipy.sparse as sp
 
 from pyomo_bighype.followers.price_cuts import priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Box
+from pyomo_bighype.numerics.arrays import Box, Sparse
+from pyomo_bighype.numerics.integer_program import IntegerProgram
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
 
 _NAMED = 12  # components in one message
+_NODES, _WHOLE = 2000, 1e-6
 _VIOLATED = 1e-8  # in the model's own numbers; a smaller conflict may be a rounding error
 
 
-def conflict(game: Game, timer: Timer) -> str | None:
+def conflict(game: Game, timer: Timer, with_integers: bool = False) -> str | None:
     """A sentence that names an irreducible set of conflicting constraints, or None if all can hold.
 
     Nonlinear constraints and the followers' optimality play no part. It needs a serial game.
+    `with_integers` also asks whether they can hold where the leader's integers are whole.
     """
     own, names, (m, n) = np.flatnonzero(game.constraints.degree == 1), game.names, (game.m, game.n)
     prices, constant, slacks = priced_slacks(game)
@@ -41,7 +44,9 @@ def conflict(game: Game, timer: Timer) -> str | None:
         primal_feasibility_tolerance=_VIOLATED,
     )
     if not (m + n and program.solve().status == "infeasible"):
-        return None
+        if not (with_integers and game.x_integer.any()):
+            return None
+        return _fractions(game, rows, Box(*sides), bounds, timer)
 
     def name(k: int) -> str:
         if k < len(own):
@@ -63,3 +68,15 @@ def conflict(game: Game, timer: Timer) -> str | None:
     return (
         f"These cannot all hold: {listed}." if found else "The linear constraints cannot all hold."
     )
+
+
+def _fractions(game: Game, rows: Sparse, sides: Box, bounds: Box, timer: Timer) -> str | None:
+    """A sentence, if a short search proves that the rows hold at fractions only."""
+    integer = np.r_[game.x_integer, np.zeros(rows.shape[1] - game.m, dtype=bool)]
+    program = IntegerProgram(0.0 * integer, rows, sides, bounds, integer, _NODES, timer, _WHOLE)
+    if not program.search().is_infeasible:
+        return None
+    columns = np.flatnonzero(integer)
+    listed = ", ".join(f"'{game.names.x(j)}'" for j in columns[:_NAMED])
+    listed += f" and {len(columns) - _NAMED} more" * (len(columns) > _NAMED)
+    return f"The linear constraints and bounds cannot all hold with whole numbers for {listed}."

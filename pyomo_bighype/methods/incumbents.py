@@ -46,9 +46,11 @@ class Milestone(NamedTuple):
 
 
 class Incumbents:
-    """`observe` sees each outer iteration."""
+    """`observe` sees each outer iteration. It is None in a search that only serves another."""
 
-    def __init__(self, scaled: Scaled, timer: Timer, observe: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, scaled: Scaled, timer: Timer, observe: Callable[[Progress], None] | None
+    ) -> None:
         self.scaled, self.timer, self._observe = scaled, timer, observe
         self.candidates: list[Candidate] = []  # distinct, the best first
         self.rejection: str | None = None  # why the last point failed
@@ -61,6 +63,8 @@ class Incumbents:
     ) -> None:  # fmt: skip
         """Note an outer iteration. If a limit ends the search, `settle` gives its exact point."""
         self._settle, self.start, counts, scaled = settle, start, self.timer.counts, self.scaled
+        if self._observe is None:
+            return
         counts["outer steps"] += 1
         if not self.candidates:
             pace = self.timer.seconds["linear algebra"] / max(counts["newton steps"], 1)
@@ -96,8 +100,9 @@ class Incumbents:
             return Candidate(float(game.objective(game.stack(*point))[0]), point, converged)
 
     def keep(self, candidate: Candidate) -> Candidate:
-        self.timer.reserve(0.0)
-        self.timer.report(candidate.objective * self.scaled.objective_scale)
+        if self._observe is not None:
+            self.timer.reserve(0.0)
+            self.timer.report(candidate.objective * self.scaled.objective_scale)
         twins = [c for c in self.candidates if _same(self.scaled.game, c, candidate)]
         others = [c for c in self.candidates if not _same(self.scaled.game, c, candidate)]
         tests = (c.stationarity for c in (candidate, *twins))

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.certify.conflicts import conflict
-from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.monotonicity import is_monotone
 from pyomo_bighype.methods.certification import certify_best
 from pyomo_bighype.methods.descent.multistart import search_by_descent
+from pyomo_bighype.methods.discrete.search import search_integers
 from pyomo_bighype.methods.feasible_set import EmptySet
 from pyomo_bighype.methods.incumbents import Incumbents, Progress
 from pyomo_bighype.methods.linear.choice import linear_plan
@@ -65,6 +65,8 @@ class Outcome(NamedTuple):
 
 def search_by_strategy(search: Search, x: Array) -> None:
     """The default method. Where a special plan finds nothing, the barrier finds it or says why."""
+    if search.game.x_integer.any():
+        return search_integers(search, x, search_by_strategy)
     if search.strategy.plan not in BARRIER_PLANS:
         is_linear = search.strategy.plan is Plan.SIMPLEX
         if plan := linear_plan(search.game) if is_linear else search_by_relaxation:
@@ -80,11 +82,6 @@ def solve_game(
     method: Method = search_by_strategy, prepare: Callable[[Game], Presolved] = presolve,
 ) -> Outcome:  # fmt: skip
     """`given` holds the user's start for x, with NaN for none."""
-    for j in np.flatnonzero(game.x_integer)[:1]:
-        raise BilevelError(
-            f"'{game.names.x(j)}' is a discrete variable of the leader, which descent cannot "
-            "move. Use SolverFactory('bighype.mip'), or fix it."
-        )
     game.require_linear_rows("descent", "Use SolverFactory('bighype.mip').")
     with np.errstate(all="ignore"):
         with timer("set-up"), checkpoints(timer.poll):
@@ -113,7 +110,8 @@ def _solve(
     with timer("set-up"), checkpoints(timer.poll):
         scaled = equilibrate(presolved.game, given, timer, presolved.scaled)
         search = Search(Incumbents(scaled, timer, observe), settings)
-    timer.say(f"Strategy: {search.strategy}")
+    if not scaled.game.x_integer.any():
+        timer.say(f"Strategy: {search.strategy}")
     outcome = _run(search, method, given / scaled.x_scale)
     for _ in range(_RESCALINGS):
         best = outcome.optima[0][1] if outcome.optima else None
@@ -145,7 +143,7 @@ def _explained(game: Game, outcome: Outcome, timer: Timer) -> Outcome:
     """One linear program on the model's own numbers confirms infeasibility, and names its cause."""
     if game.ranks.size > 1:
         return outcome
-    if found := conflict(game, timer):
+    if found := conflict(game, timer, with_integers=True):
         if outcome.message.startswith(_ALWAYS):  # it names a follower's own conflict already
             return outcome._replace(termination=Termination.INFEASIBLE)
         message = f"No decision of the leader is feasible. {found} Relax one of them."
@@ -168,7 +166,9 @@ def _run(search: Search, method: Method, given: Array) -> Outcome:
                 x = search.feasible_set.project(first_decision(search.game, given))
                 require_convex(search.game, x, timer)
             method(search, x)
-            if incumbents.candidates:
+            if (
+                incumbents.candidates and not search.game.x_integer.any()
+            ):  # they have their own test
                 certify_best(search)
         except EmptySet:
             if not incumbents.candidates:

@@ -41,7 +41,8 @@ class WarmStart:
     def search(self, search: Search, x: Array) -> None:
         """A game that gets several starts keeps them all, since another optimum may now be best."""
         strategy, rest, self._rest = search.strategy, self._rest, None
-        if strategy.plan not in BARRIER_PLANS or strategy.most_starts > 1:
+        has_one_start = strategy.most_starts == 1 and not search.game.x_integer.any()
+        if strategy.plan not in BARRIER_PLANS or not has_one_start:
             return search_by_strategy(search, x)
         self._share_the_system(search)
         # A search in a second scaling has candidates already, and starts from the best of them.

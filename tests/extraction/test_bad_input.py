@@ -224,11 +224,6 @@ def a_multiplier_of_the_leaders_constraint(m, north, south):
     m.chain.profit.expr += bh.dual_of(m.quota)
 
 
-@mistake("chain.loaves", "bighype.mip")
-def an_integer_leader(m, north, south):
-    m.chain.loaves.domain = pyo.Integers
-
-
 @pytest.mark.parametrize(("change", "culprit", "remedy"), MISTAKES)
 def test_a_mistake_is_named_with_its_remedy(change, culprit, remedy, capfd):
     m = market(x=1)

@@ -141,9 +141,8 @@ def test_failures_leave_the_solver_usable(solver):
     m.cap = 3
     assert solver.solve(m, time_limit=0).solver.termination_condition == "maxTimeLimit"
     solved(solver, m, 7, 3)
-    m.x.domain = pyo.Integers
-    with pytest.raises(bh.BilevelError, match="discrete"):
-        solver.solve(m)
+    m.x.domain, m.x.bounds = pyo.Integers, (0, 6.5)
+    solved(solver, m, 6, 3)
 
 
 def test_the_new_interface_keeps_earlier_results_and_fills_a_new_suffix():

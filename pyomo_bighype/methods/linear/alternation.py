@@ -70,6 +70,18 @@ class Alternation:
                     break
         return z, turn
 
+    def entered(self, z: Array) -> Array | None:
+        """A point of the polyhedron, from one that new bounds have cut off; None if it is empty."""
+        z, penalty = self._kkt.bounds.clip(z), np.ones(self._kkt.game.p)
+        for turn in range(len(self._programs)):
+            for cost in (self._gradient(z, penalty, 0.0), 0 * z):
+                if (moved := self._programs.minimise(turn, z, cost)) is not None:
+                    break
+            else:
+                return None
+            z = moved
+        return z
+
     def restored(self, z: Array, bounds: Box | None = None) -> Array:
         """z after steps that lower the penalty as far as they can, whatever the leader loses."""
         kkt, penalty = self._kkt, np.ones(self._kkt.game.p)

@@ -32,6 +32,13 @@ class Programs:
         """The programs that hold any of these columns."""
         return [k for k, each in enumerate(self._programs) if np.isin(columns, each.columns).any()]
 
+    def restrict(self, box: Box) -> None:
+        """Replace the bounds on x, here and in the KKT conditions."""
+        for ours, theirs in zip(self._kkt.bounds, box):
+            ours[: len(theirs)] = theirs
+        for program in self._programs:
+            program.bounds = self._kkt.bounds.take(program.columns)
+
     def feasible_point(self) -> Array | None:
         z = zeros = np.zeros(self._kkt.size)
         for turn in range(len(self)):
@@ -66,16 +73,16 @@ class _Program:
     def __init__(self, kkt: Kkt, columns: Array, timer: Timer) -> None:
         self.columns, rows = columns, kkt.rows[:, columns]
         self._rows = np.flatnonzero(np.diff(rows.indptr))
-        self._bounds = self._current = Box(*(end[columns] for end in kkt.bounds))
+        self.bounds = self._current = Box(*(end[columns] for end in kkt.bounds))
         self._sides = Box(*(end[self._rows] for end in kkt.sides))
         self._lower_sides = self._sides.lower
         self._program = LinearProgram(
-            np.zeros(len(columns)), rows[self._rows], self._sides, self._bounds, timer,
+            np.zeros(len(columns)), rows[self._rows], self._sides, self.bounds, timer,
             simplex_strategy=_CHOOSE_SIMPLEX,
         )  # fmt: skip
 
     def minimise(self, cost: Array, bounds: Box | None, lower_sides: Array | None) -> LpSolution:
-        box = self._bounds if bounds is None else Box(*(end[self.columns] for end in bounds))
+        box = self.bounds if bounds is None else Box(*(end[self.columns] for end in bounds))
         if box is not self._current:
             moved = (box.lower != self._current.lower) | (box.upper != self._current.upper)
             at, self._current = np.flatnonzero(moved), box

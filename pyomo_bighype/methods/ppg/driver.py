@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.newton.exact import exact_equilibrium
 from pyomo_bighype.game.game import Point
+from pyomo_bighype.methods.discrete.search import require_no_integers
 from pyomo_bighype.methods.incumbents import Candidate, Milestone
 from pyomo_bighype.methods.loop import Iterate, Stop, descend
 from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
@@ -37,6 +38,7 @@ _FLAT = 1e-7  # of the greatest curvature; Lanczos's method cannot tell a smalle
 
 def search_by_ppg(parameters: Parameters, search: Search, x: Array) -> None:
     """Run Algorithm 1 from each start, and offer where it ends to the search's incumbents."""
+    require_no_integers(search.game, 'method="ppg"', "Leave that option out")
     _require_assumptions(search)
     if search.strategy.plan not in BARRIER_PLANS:  # for what may follow the paper's iterations
         search.fall_back()

@@ -1,0 +1,152 @@
+"""The continuous games that remain where the integers are held, or relaxed to intervals."""
+
+from copy import copy
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_bighype.certify.gate import first_violation
+from pyomo_bighype.certify.stationarity import Stationarity
+from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.game.residuals import leader_violations
+from pyomo_bighype.methods.discrete.lattice import Lattice
+from pyomo_bighype.methods.feasible_set import FeasibleSet
+from pyomo_bighype.methods.incumbents import Candidate, Incumbents
+from pyomo_bighype.methods.search import Search
+from pyomo_bighype.methods.strategy import Strategy
+from pyomo_bighype.numerics.arrays import Array, Box
+
+_GAIN = 1e-9  # of a scaled objective or its terms; a smaller one is a rounding error
+_LESS_VIOLATED = 1e-4  # the share by which a violation must fall
+
+
+class Trial(NamedTuple):
+    """A decision of the scaled game, and what is known of it.
+
+    `point` is its equilibrium, if that is verified and meets the leader's constraints. `violation`
+    says how far those are from met, and is infinite where the followers have no reply.
+    """
+
+    x: Array
+    objective: float = np.inf
+    violation: float = np.inf
+    point: Point | None = None
+    constraints: Array | None = None  # their values
+    warm: Any = None  # what its solver starts from at a decision nearby
+    is_open: bool = False  # whether a reply may exist that was not found
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation == 0
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.violation, self.objective
+
+    @property
+    def cutoff(self) -> float:
+        """The objective that another trial must reach to be of interest."""
+        return self.objective if self.is_feasible else np.inf
+
+    def candidate(self, converged: bool, test: Stationarity | None = None) -> Candidate:
+        assert self.point is not None
+        return Candidate(self.objective, self.point, converged, test)
+
+    def beats(self, other: "Trial") -> bool:
+        if not self.is_feasible:
+            return self.violation < (1 - _LESS_VIOLATED) * other.violation
+        return self.objective < other.cutoff - _GAIN * (1e-2 + abs(self.objective))
+
+
+class Solver(Protocol):
+    """Solves one subgame after another, each from the `near` trial's warm start."""
+
+    def hold(self, x: Array, near: Trial | None) -> Trial:
+        """The equilibrium at x, with ties broken for the leader."""
+
+    def descend(self, box: Box, x: Array, near: Trial | None, cutoff: float) -> Trial:
+        """One descent from x within the box. It may end early if it will not reach the cutoff."""
+
+    def slope(self, x: Array, near: Trial) -> Array | None:
+        """The hypergradient at x, or that of a smoothed equilibrium."""
+
+
+class Subgames:
+    """Searches that share the linear algebra and the cuts of the whole search.
+
+    Where all integers are held, the constraints on them alone are left out. They would be constant
+    rows, and without them a step that breaks a budget can still be valued.
+    """
+
+    def __init__(self, search: Search, lattice: Lattice) -> None:
+        self.root, self.lattice, self.timer, game = search, lattice, search.timer, search.game
+        is_other = np.r_[~game.x_integer, np.ones(game.width - game.m)]
+        self.kept = np.flatnonzero(game.constraints.pattern @ is_other > 0)
+        self.relaxed = _like(game, x_integer=np.zeros(game.m, dtype=bool))
+        self.held = self.only(self.kept)
+
+    def only(self, kept: Array) -> Game:
+        """The relaxed game with only these constraints of the leader."""
+        game, own, names = self.relaxed, self.relaxed.scales, self.relaxed.names
+        return _like(
+            game, constraints=game.constraints.take(kept), lower=game.lower[kept],
+            upper=game.upper[kept], scales=own and own._replace(constraint=own.constraint[kept]),
+            names=names._replace(constraint=lambda k: names.constraint(kept[k])),
+        )  # fmt: skip
+
+    def holds_integers(self, box: Box) -> bool:
+        return bool((box.lower == box.upper)[self.lattice.columns].all())
+
+    def game(self, box: Box) -> Game:
+        base = self.held if self.holds_integers(box) else self.relaxed
+        return _like(base, x_lower=box.lower, x_upper=box.upper)
+
+    def search(self, box: Box, strategy: Strategy, with_newton: bool = False) -> Search:
+        """A search within the box. What it finds stays with it, and is not logged."""
+        root, game, is_free = self.root, self.game(box), box.lower < box.upper
+        search = copy(root)
+        for name in ("newton", "active_sets"):
+            vars(search).pop(name, None)
+        scaled = replace(root.incumbents.scaled, game=game)
+        search.incumbents = Incumbents(scaled, self.timer, None)
+        search.game, search.strategy, search.notes, search.info = game, strategy, [], {}
+        search.settings = root.settings._replace(starts=1, max_iterations=None)
+        search.feasible_set = FeasibleSet(game, self.timer)
+        search.feasible_set.restrict(*np.where(is_free, self.lattice.box, box))
+        search.feasible_set.add([cut for cut in self.lattice.cuts if is_free[cut.columns].any()])
+        if with_newton:
+            search.newton = Newton(game, self.timer, root.newton.system)
+        return search
+
+    def learn(self, search: Search) -> None:
+        """Keep the cuts that a search has found, and its reason for finding nothing."""
+        known = set(map(id, self.lattice.cuts))
+        self.lattice.add([cut for cut in search.feasible_set.cuts if id(cut) not in known])
+        if search.incumbents.rejection:
+            self.root.incumbents.reject(search.incumbents.rejection)
+
+    def trial(self, point: Point, warm: Any) -> Trial:
+        """What the whole game makes of a point that should be an equilibrium."""
+        game, incumbents = self.root.game, self.root.incumbents
+        with self.timer("verification"):
+            v, reason = game.stack(*point), first_violation(game, point)
+            objective, values = float(game.objective(v)[0]), game.constraints(v)
+            if reason is None:
+                return Trial(point.x, objective, 0.0, point, values, warm)
+            incumbents.reject(reason)
+            if not np.isfinite(objective + values.sum() + game.costs(v).sum()):
+                return Trial(point.x)
+            if not reason.startswith("the leader"):
+                return Trial(point.x, is_open=True)
+            violation = float(leader_violations(game, v)[0].sum())
+        return Trial(point.x, objective, violation, None, values, warm)
+
+
+def _like(game: Game, **changes: Any) -> Game:
+    """The game with another leader, and all that it has derived from the followers."""
+    like, names = replace(game, **changes), {field.name for field in fields(Game)}
+    names |= {"is_coupled"} if "constraints" in changes else set()
+    vars(like).update({name: value for name, value in vars(game).items() if name not in names})
+    return like

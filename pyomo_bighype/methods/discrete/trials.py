@@ -1,0 +1,78 @@
+"""The value of each choice of the integers, and the memory of those that were tried."""
+
+import numpy as np
+
+from pyomo_bighype.certify.gate import leader_violation
+from pyomo_bighype.methods.discrete.subgames import Solver, Subgames, Trial
+from pyomo_bighype.methods.termination import Unbounded
+from pyomo_bighype.numerics.arrays import Array, Box
+
+# In Newton steps, which on small games are mostly overhead, as these are.
+_WORK = {"newton steps": 1, "linear programs": 2, "integer programs": 30, "integer trials": 10}
+
+
+class Trials:
+    """Values integers, with the continuous decisions descending from those of a trial nearby.
+
+    It offers each point that is the best so far. Its memory keeps no replies, which may be large.
+    """
+
+    def __init__(self, subgames: Subgames, solver: Solver) -> None:
+        self.subgames, self.solver, self.lattice = subgames, solver, subgames.lattice
+        self._known: dict[bytes, tuple[Trial, bytes]] = {}  # with the integers that it began from
+        self.best: Trial | None = None
+
+    @property
+    def work(self) -> int:
+        counts = self.subgames.timer.counts
+        return sum(weight * counts[name] for name, weight in _WORK.items())
+
+    def whole(self, trial: Trial) -> Array:
+        return self.lattice.values(trial.x).round() + 0.0
+
+    def known(self, whole: Array) -> Trial | None:
+        return self._known.get(whole.tobytes(), (None,))[0]
+
+    def runners_up(self, count: int) -> list[Trial]:
+        """The best that were tried, without their replies."""
+        return sorted((trial for trial, _ in self._known.values()), key=lambda t: t.rank)[:count]
+
+    def value(self, whole: Array, near: Trial, afresh: bool = False) -> Trial:
+        """The trial of these integers. It has its reply at least if it beats `near`.
+
+        With `afresh`, a descent that began at other integers than those of `near` is made again.
+        """
+        known, origin = self._known.get(whole.tobytes(), (None, b""))
+        here, x = self.whole(near).tobytes(), self.lattice.decision(whole, near.x)
+        if known is not None and known.beats(near):
+            return self.keep(self.solver.hold(known.x, near), origin)
+        if known is not None and not (afresh and self.lattice.is_mixed and origin != here):
+            return known
+        self.subgames.timer.counts["integer trials"] += 1
+        if not self.lattice.allows(whole, by_cuts_alone=True):
+            return self.keep(Trial(x), here)
+        if not self.lattice.is_mixed:
+            return self.keep(self.solver.hold(x, near), here)
+        return self.keep(self.descend(whole, x, near, near.cutoff), here)
+
+    def descend(self, whole: Array, x: Array, near: Trial | None, cutoff: float) -> Trial:
+        try:
+            return self.solver.descend(self.lattice.within(Box(whole, whole)), x, near, cutoff)
+        except Unbounded as ray:
+            self.confirm(ray)
+            return Trial(self.lattice.decision(whole, x))
+
+    def confirm(self, ray: Unbounded) -> None:
+        """Raise it again, unless its integers break a constraint that the subgame left out."""
+        game = self.lattice.game
+        left_out = np.setdiff1d(np.arange(len(game.lower)), self.subgames.kept)
+        if leader_violation(self.subgames.only(left_out), game.stack(*ray.args[0])) is None:
+            raise ray
+
+    def keep(self, trial: Trial, origin: bytes = b"") -> Trial:
+        self._known[self.whole(trial).tobytes()] = trial._replace(point=None, warm=None), origin
+        if self.best is None or trial.beats(self.best):
+            self.best, incumbents = trial, self.subgames.root.incumbents
+            if trial.point is not None:
+                incumbents.keep(trial.candidate(False))
+        return trial
