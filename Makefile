@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs compare bench stress figure3 clean
+.PHONY: demo test lint docs pages pictures dist compare bench stress figure3 clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python models/demand_response.py --picture output/demand_response.png
@@ -18,6 +18,19 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+pages: $(VENV)/.dev
+	$(BIN)/python docs/reference_pages.py
+	$(BIN)/python -m baselines.figures
+
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/pictures.py
+
+# The wheel is built from the sdist, so a file that the sdist lacks shows here.
+dist: $(VENV)/.dev
+	rm -rf dist
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
 
 compare: $(VENV)/.dev
 	$(BIN)/python -m baselines.table2 --record
