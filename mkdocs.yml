@@ -2,26 +2,44 @@ site_name: pyomo-bighype
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 exclude_docs: |
   *.py
   __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
 nav:
   - Overview: index.md
-  - Tutorial: tutorial.md
-  - Modeling: modeling.md
-  - Results and statuses: results.md
-  - Options: options.md
-  - Analysis: analysis.md
-  - Solving again: again.md
-  - Example models: models.md
-  - The default method: method.md
-  - Markets and pricing: linear.md
-  - Road networks: roads.md
-  - The paper's algorithm: paper.md
-  - The MIP and its M: mip.md
-  - Integer followers: integers.md
-  - MPI: mpi.md
-  - Benchmarks: benchmarks.md
-  - Coming from PAO, BilevelJuMP or MibS: migrating.md
-  - Architecture: architecture.md
-  - Citing: citing.md
+  - First steps:
+      - Tutorial: tutorial.md
+      - Troubleshooting: troubleshooting.md
+      - Coming from PAO, BilevelJuMP or MibS: migrating.md
+  - Worked examples:
+      - Tariffs: examples/tariffs.md
+      - A price maker: examples/price-maker.md
+      - Road tolls: examples/tolls.md
+      - A rolling horizon: examples/rolling-horizon.md
+      - Interdiction: examples/interdiction.md
+      - Smaller models: examples/more.md
+  - Explanations:
+      - The problem and its terms: explanation/problem.md
+      - What is checked: explanation/checks.md
+      - The default method: explanation/descent.md
+      - Linear followers: explanation/linear.md
+      - Road networks: explanation/roads.md
+      - The MIP: explanation/mip.md
+      - Integer followers: explanation/integers.md
+      - The paper's algorithm: explanation/paper.md
+  - Reference:
+      - Modeling rules: reference/modeling.md
+      - Functions and classes: reference/api.md
+      - Options: reference/options.md
+      - Statuses and results: reference/results.md
+      - Transformations: reference/transformations.md
+      - File formats: reference/formats.md
+      - MPI: reference/mpi.md
+  - The project:
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md
+      - Citing: citing.md

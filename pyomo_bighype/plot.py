@@ -21,7 +21,8 @@ _NAMED_STARTS = 6  # more than these would crowd the legend
 def convergence(results: Any, *, against: str = "iteration", ax: Any = None) -> Any:
     """Draw the leader's objective by outer "iteration" or by "time", with a line for each start.
 
-    `results` comes from "bighype", through either of Pyomo's factories. Returns the Axes.
+    `results` comes from "bighype", through either of Pyomo's factories. A dashed line marks the
+    verified answer. Returns Matplotlib's `Axes`.
     """
     if against not in ("iteration", "time"):
         raise BilevelError(f"Cannot plot against {against!r}. Use 'iteration' or 'time'.")
@@ -70,8 +71,11 @@ def objective(
 
     The followers' game is solved at each of `points` values of a variable (101 on a line, 21 on a
     map) between its bounds or limits, with the leader's other variables at their current values.
-    Decisions that are infeasible or have no equilibrium are gaps. The model is not changed.
-    Returns the Axes.
+    A variable without bounds needs `xlim` or `ylim`. Returns Matplotlib's `Axes`.
+
+    Decisions that are infeasible or have no equilibrium are gaps, so a variable that an equality
+    ties to others has only gaps around its value. Where followers are indifferent, the picture
+    shows the reply that `equilibrium` gives.
     """
     variables = [x] if y is None else [x, y]
     if points is None:

@@ -1,4 +1,4 @@
-"""The Python examples in the README and the manual."""
+"""The examples in the README and the manual."""
 
 import re
 import textwrap
@@ -7,10 +7,10 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
-def examples(page):
-    """Each block marked `python`, after as many empty lines as keep the page's line numbers."""
+def examples(page, language="python"):
+    """Each block in the language, after as many empty lines as keep the page's line numbers."""
     text = page.read_text(encoding="utf-8")
-    blocks = re.finditer(r"^ *```python *\n(.*?)^ *```", text, re.M | re.S)
+    blocks = re.finditer(rf"^ *```{language} *\n(.*?)^ *```", text, re.M | re.S)
     return ["\n" * text.count("\n", 0, b.start(1)) + textwrap.dedent(b[1]) for b in blocks]
 
 

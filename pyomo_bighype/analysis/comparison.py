@@ -25,21 +25,26 @@ from pyomo_bighype.tables import Table
 
 
 class Row(NamedTuple):
-    """One solver's run. What it did not give is None."""
+    """One solver's run in a `Comparison`. What it did not give is None.
+
+    It has the label `solver`, the `status`, the `message`, the `time` in seconds and the `model`,
+    which is the solved copy. `objective` is that of its decision at an exact equilibrium, and `gap`
+    is the share by which that is worse than the best row's. No decision can beat `bound`.
+    """
 
     solver: str
     status: str
-    time: float  # seconds
-    objective: float | None  # at an exact equilibrium of its decision
-    gap: float | None  # by how much that is worse than the best row's, relative to it
-    bound: float | None  # on every decision's objective
+    time: float
+    objective: float | None
+    gap: float | None
+    bound: float | None
     message: str
-    model: Any  # the copy that it solved
+    model: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A table that prints, and that iterates over its `rows`. `self[name]` is one solver's."""
+    """What `compare` returns. It prints, and iterates over `rows`. `table[label]` is one `Row`."""
 
     rows: list[Row]
 
@@ -79,7 +84,7 @@ def compare(
     time_limit: float | None = 60.0,
     tee: bool = False,
 ) -> Comparison:
-    """Solve a copy of the model with each solver. The model is not changed.
+    """Solve a copy of the model with each solver, and return a `Comparison`.
 
     `solvers` holds names, or maps a label to a name, to a pair (name, options), or to a function
     that solves the model it is given. `time_limit` and `tee` are for each named solver. A solver

@@ -24,7 +24,10 @@ SENSITIVITY_ENTRIES = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """`matrix[i, j]` is the derivative of `rows[i]` in `columns[j]`, and so is `self[y, x]`."""
+    """What `sensitivity` returns. `result[y, x]` is the derivative of one variable in another.
+
+    The NumPy array `matrix` holds them all: `matrix[i, j]` is that of `rows[i]` in `columns[j]`.
+    """
 
     matrix: Array
     rows: list[Any]
@@ -45,8 +48,15 @@ class Sensitivity:
 def equilibrium(model: Any, *, comm: Any = None) -> None:
     """Solve the followers' game at the leader's current values, and load the reply.
 
-    Where followers have several equilibria, this is one of them, not the leader's favourite.
-    With `comm`, all its ranks call this together, each with its own followers.
+    It loads their variables, the prices of shared constraints, `dual_of` variables, and the
+    followers' values in a `dual` or `rc` Suffix. The leader needs no objective, and its constraints
+    and bounds are not checked. The parts of an allocated shared constraint are among the leader's
+    values: set them with `constraint.allocation[follower] = amount`, or solve first.
+
+    Where there are several equilibria, it loads one, which need not be the leader's favourite.
+    Where it finds none, it raises a `BilevelError` that names an infeasible follower if there is
+    one. It refuses integer followers, as do `hypergradient`, `sensitivity` and the plots. With
+    `comm`, all its MPI ranks call this together, each with its own followers.
     """
     timer = Timer()
     with together(comm, timer, "equilibrium") as ranks, np.errstate(all="ignore"):
@@ -58,8 +68,9 @@ def equilibrium(model: Any, *, comm: Any = None) -> None:
 def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
     """The derivative of the leader's objective, as written, in each of the leader's variables.
 
-    On a kink it is the derivative on one of the active sets that meet there. With `comm`, all its
-    ranks call this together, and get the same derivatives.
+    It includes the change in the followers' reply, and comes as a `ComponentMap` from variables to
+    numbers. On a kink it is the derivative on one side. With `comm`, all its MPI ranks call this
+    together, and get the same derivatives.
     """
     timer = Timer()
     with together(comm, timer, "hypergradient") as ranks, np.errstate(all="ignore"):
@@ -70,7 +81,11 @@ def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
 
 
 def sensitivity(model: Any) -> Sensitivity:
-    """The Jacobian dy*/dx, dense, at the leader's current values."""
+    """The derivatives of the followers' variables in the leader's, as a `Sensitivity`.
+
+    The matrix is dense, so a very large one is refused. Fix the leader's variables whose columns
+    you do not need.
+    """
     problem = read_model(model, need_objective=False)
     n, m = problem.game.n, problem.game.m
     if n * m > SENSITIVITY_ENTRIES:

@@ -50,7 +50,10 @@ def _filled(values: Array, lower: Array, upper: Array) -> Array:
 
 
 class GameView:
-    """What `extract` returns. `x` and `y` list the Vars in the order of the matrices' columns."""
+    """What `extract` returns. `x` and `y` list the Vars in the order of the matrices' columns.
+
+    `followers` lists the followers' blocks in that order too.
+    """
 
     def __init__(self, problem: Problem, v: Array) -> None:
         self._problem, self._game, self._v = problem, problem.game, v
@@ -91,7 +94,7 @@ class GameView:
 
     @cached_property
     def K(self) -> Sparse:
-        """The aggregates sigma = K y. A rival's variable that a cost uses alone is one too."""
+        """The matrix of the aggregates K y. A rival's variable that a cost uses alone is one."""
         K = self._game.K[:, : self._n]
         return K[np.flatnonzero(np.diff(K.indptr))]
 

@@ -33,21 +33,29 @@ _LARGE_FOLLOWER = 1000  # variables; below this, Clarabel takes a fraction of a 
 
 
 class PlayerCheck(NamedTuple):
-    """One player's figures, in the model's own units."""
+    """One player's line of a `Verification`, with its `name` and its verdict `ok`.
+
+    `infeasibility` is its largest violation of a constraint or a bound, in the model's own units.
+    `violated` names the component at fault, where one is beyond the tolerance.
+
+    `gain` is by how much its best deviation improves its objective. It is `inf` if without end, NaN
+    if no best reply was found, and None for the leader. Where a follower violates a constraint, its
+    gain is that of the best reply which violates nothing more.
+    """
 
     name: str
-    infeasibility: float  # the largest violation of a constraint or a bound
-    violated: str | None  # its name, where it is beyond the tolerance
-    gain: float | None  # from the best deviation; None for the leader
+    infeasibility: float
+    violated: str | None
+    gain: float | None
     ok: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """`ok` says that every player is feasible, and that no follower gains by deviating alone.
+    """What `verify` returns. It prints as a table, and is true when it is `ok`.
 
-    A priced shared constraint is listed among the followers. The report is true when it is `ok`.
-    In an MPI run `followers` are this rank's, and `ok` and the maxima cover all ranks.
+    `leader` is a `PlayerCheck`, and `followers` has one for each follower and each priced shared
+    constraint. In an MPI run `followers` are this rank's, and `ok` and the maxima cover all ranks.
     """
 
     leader: PlayerCheck
@@ -61,22 +69,26 @@ class Verification:
 
     @property
     def ok(self) -> bool:
+        """Whether every player is feasible, and no follower gains by deviating alone."""
         return all(check.ok for check in self._everyone)
 
     @property
     def max_infeasibility(self) -> float:
+        """The largest violation of any player's constraints or bounds."""
         return max(check.infeasibility for check in self._everyone)
 
     @property
     def max_gain(self) -> float:
+        """The most that any follower gains by deviating alone."""
         return float(np.max([check.gain or 0.0 for check in self._everyone], initial=0.0))
 
     @cached_property
     def worst_case(self) -> float | None:
         """The leader's objective, as written, if the followers broke their ties against it.
 
-        It is computed when first read, for the values that were verified. It is None unless the
-        report is `ok`, and where finding it is no linear or convex quadratic program.
+        It is computed when first read, for the values that were verified. It is infinite if the
+        loss has no end. It is None unless the report is `ok`, for integer followers, for a game
+        that is not known to be monotone, in an MPI run, and where finding it is no convex problem.
         """
         return self._find_worst_case() if self._find_worst_case and self.ok else None
 
@@ -111,8 +123,8 @@ class Verification:
 def verify(model: Any, *, comm: Any = None) -> Verification:
     """Each player's infeasibility, and each follower's gain from deviating, at the model's values.
 
-    Each verdict rests on a library's solver for the follower's own problem, in the model's own
-    numbers. With `comm`, all its ranks call this together.
+    It solves each follower's problem afresh, with everyone else held still, and returns a
+    `Verification`. With `comm`, all its MPI ranks call this together.
     """
     timer = Timer()
     with together(comm, timer, "verify") as ranks, np.errstate(all="ignore"):

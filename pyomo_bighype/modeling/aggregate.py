@@ -10,9 +10,9 @@ from pyomo_bighype.modeling.internals import is_scalar
 
 @ModelComponentFactory.register("A linear sum over the followers of all ranks.")
 class Aggregate(Expression):
-    """An `Expression` that is linear in follower variables.
+    """A named sum over followers: an `Expression` that is linear in their variables.
 
-    In an MPI run it stands for its sum over all ranks. Otherwise it is a plain expression.
+    It takes the arguments of an `Expression`. In an MPI run it stands for its sum over all ranks.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

@@ -15,17 +15,24 @@ if TYPE_CHECKING:  # `declare_custom_block` defines both at run time
 
 @declare_custom_block("Leader")
 class LeaderData(BlockData):
-    """The player who moves first. It also owns whatever stands outside every `Follower`."""
+    """A block for the player who decides first.
+
+    The leader also owns whatever stands outside every `Follower`, so this block is optional.
+    """
 
 
 @declare_custom_block("Follower")
 class FollowerData(BlockData):
-    """A player who replies to the leader, with one objective and linear constraints.
+    """A block for a player who replies to the leader, with its own variables and one objective.
 
-    Most solvers refuse a model with several objectives. Those that would pick one of them ask
-    each block for its component types (the NL writer) or its SOS constraints (the legacy direct
-    interfaces), so those two questions raise while the model is still bilevel.
+    `Follower()` is one player, and `Follower(index)` is one for each member of the index. Like any
+    Pyomo block it takes `rule=`, or acts as a decorator. Its objective may use any player's
+    variables, and its constraints may use its own and the leader's.
     """
+
+    # Most solvers refuse a model with several objectives. Those that would pick one of them ask
+    # each block for its component types (the NL writer) or its SOS constraints (the legacy direct
+    # interfaces), so those two questions raise while the model is still bilevel.
 
     def collect_ctypes(self, *args: Any, **kwargs: Any) -> Any:
         self._refuse_ordinary_solver()
@@ -47,5 +54,6 @@ class FollowerData(BlockData):
             )
 
 
+Leader.__doc__, Follower.__doc__ = LeaderData.__doc__, FollowerData.__doc__
 ModelComponentFactory.register("The leader of a bilevel model.")(Leader)
 ModelComponentFactory.register("A follower in a bilevel model.")(Follower)

@@ -17,7 +17,7 @@ class SharedConstraintData(ConstraintData):
 
     @property
     def allocation(self) -> ComponentMap:
-        """Each follower's part of an allocated resource, by block. A solve fills it."""
+        """Each follower's part of an allocated resource, by block. A solve or you can set it."""
         return self._record("allocated").setdefault("allocation", ComponentMap())
 
     @property
@@ -41,8 +41,9 @@ class SharedConstraintData(ConstraintData):
 class SharedConstraint(Constraint):
     """A linear constraint over several followers, declared outside them.
 
-    With `sharing="allocated"` the leader splits the resource among the followers. With
-    `sharing="priced"` one common price clears it: the variational equilibrium.
+    It takes the arguments of a `Constraint`, and `sharing`. With `sharing="allocated"`, the
+    default, the leader splits the resource among the followers. With `sharing="priced"`, all
+    followers pay one price for it, which is zero unless the constraint binds.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

@@ -33,9 +33,11 @@ _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'
 
 
 class Iteration(NamedTuple):
-    """One outer iteration. The objective is at the inner loop's equilibrium, not a verified one.
+    """One step of the leader, as a callback and the history get it.
 
-    `x` is in the order of `extract(model).x`. Only a callback sees it; the history has None.
+    `number`, `start`, `objective`, `mu`, `inner_iterations` and `time` are the columns of the log,
+    so the objective is not a verified one. `x` is the decision, in the order of `extract(model).x`.
+    Only a callback sees it; the history has None.
     """
 
     number: int
@@ -48,7 +50,7 @@ class Iteration(NamedTuple):
 
 
 class LocalOptimum:
-    """A verified point that one of the starts ended at."""
+    """A verified point that one of the starts ended at, with the leader's `objective`."""
 
     def __init__(
         self,
@@ -61,7 +63,7 @@ class LocalOptimum:
 
     @property
     def x(self) -> ComponentMap:
-        """The leader's decision."""
+        """The leader's decision, as a `ComponentMap` from variables to values."""
         return ComponentMap(shown(zip(self._problem.x, self._point.x.tolist())))
 
     def load(self) -> None:
@@ -195,7 +197,8 @@ def _log(
 
     followers, n = ranks.sum((len(problem.followers), game.n))
     where = f" on {ranks.size} ranks" * (ranks.size > 1)
-    timer.say(f"bighype: {followers} followers with {n} variables{where}, a leader with {game.m}")
+    who = f"{followers} follower{'s' * bool(followers != 1)}"
+    timer.say(f"bighype: {who} with {n} variables{where}, a leader with {game.m}")
     return observe
 
 

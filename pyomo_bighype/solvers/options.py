@@ -21,19 +21,29 @@ def hypergradient_options() -> Any:
         "method",
         "newton",
         In(("newton", "ppg")),
-        "The inner loop: Newton's method with continuation, or the paper's projected "
-        "pseudo-gradient steps.",
+        'Either "newton", or "ppg" for the algorithm of the BIG Hype paper with some departures.',
     )
     declare(
         "starts",
         None,
         whole_number(1),
-        "How many starts to descend from. The first is the model's own values. By default small "
-        "games get more, by a rule on their size.",
+        "How many initial decisions to search from. The first is the model's own values. By "
+        "default the solver chooses, and small games get more.",
     )
     declare("seed", 0, whole_number(0), "Chooses the starts after the first.")
-    declare("max_iterations", None, whole_number(1), "The most outer iterations of one start.")
-    declare("callback", None, function, "Called with each outer `Iteration`, as it is made.")
+    declare(
+        "max_iterations",
+        None,
+        whole_number(1),
+        "The most steps of the leader in one start. By default it is 2000, except in the "
+        "search for linear followers, which ends by its own rule.",
+    )
+    declare(
+        "callback",
+        None,
+        function,
+        "A function that is called with each step of the leader, as an `Iteration`.",
+    )
     declare("warmstart", True, Bool, "Whether the model's values are the first start.")
     declare(
         "comm",

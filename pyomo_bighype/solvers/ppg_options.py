@@ -42,7 +42,7 @@ _OPTIONS: dict[str, tuple[Callable[[Any], Any], str]] = {
     ),
     "tolerance": (
         _number,
-        "the relative change of the leader's objective at which it stops; 1e-5 by default.",
+        "the relative change of the leader's objective at which it stops. By default it is 1e-5.",
     ),
 }
 
