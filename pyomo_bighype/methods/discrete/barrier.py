@@ -95,13 +95,12 @@ class Barrier:
         run, is_small = Run(search, 0), search.strategy.plan is Plan.ACTIVE_SET
         try:
             x, steps = search.feasible_set.project(x), run.steps_left
-            if start := _start(near):
-                run.current = entry = Iterate(x, np.inf, np.inf, 0 * x, start)
+            if (start := _start(near)) is None:
+                mu, entry = first_mu(search, x)
+            else:
+                mu, entry = _WARM_MU, Iterate(x, np.inf, np.inf, 0 * x, start)
             run.steps_left = _RELAXED_STEPS if is_small or cutoff == np.inf else _SHORT_STEPS
-            mu = _WARM_MU if start and not is_small else first_mu(search, x)
-            if (last := run.explore(Start(x, mu, False)).current) is None or (
-                start and last is entry
-            ):
+            if (last := run.explore(Start(x, mu, False), entry).current) is None:
                 return Trial(x)
             if not is_small:
                 if not is_held:
