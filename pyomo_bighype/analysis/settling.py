@@ -51,10 +51,12 @@ class NewtonReply:
 
     def sensitivity(self) -> Array:
         game = self.newton.game
-        newton = Newton(game, self.newton.timer, system := LuSystem(game))
+        priced, v = game.lagrangian.game, game.stack(*self.point)
+        newton = Newton(game, self.newton.timer, system := LuSystem(priced))
         newton.factor(linearised(newton, self.point))
-        pushes = game.pseudo_gradient.jacobian(game.stack(*self.point))[:, : game.m].tocsc()
-        shifts, matrix = game.R_x.tocsc(), np.empty((game.n, game.m))
+        v = game.lagrangian.stack(v, self.point.multipliers)
+        pushes = priced.pseudo_gradient.jacobian(v)[:, : game.m].tocsc()
+        shifts, matrix = game.tangent(*self.point[:2]).R_x.tocsc(), np.empty((game.n, game.m))
         for j in range(game.m):
             top, bottom = -pushes[:, [j]].toarray().ravel(), shifts[:, [j]].toarray().ravel()
             matrix[:, j] = system.solve(top, bottom)[0]

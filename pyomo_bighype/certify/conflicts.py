@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from pyomo_bighype.followers.price_cuts import priced_slacks
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.variants import linear_part
 from pyomo_bighype.numerics.arrays import Box, Sparse
 from pyomo_bighype.numerics.integer_program import IntegerProgram
 from pyomo_bighype.numerics.linear_program import LinearProgram
@@ -21,6 +22,7 @@ def conflict(game: Game, timer: Timer, with_integers: bool = False) -> str | Non
     Nonlinear constraints and the followers' optimality play no part. It needs a serial game.
     `with_integers` also asks whether they can hold where the leader's integers are whole.
     """
+    game = linear_part(game)
     own, names, (m, n) = np.flatnonzero(game.constraints.degree == 1), game.names, (game.m, game.n)
     prices, constant, slacks = priced_slacks(game)
     in_v = sp.vstack([game.constraints.linear[own], slacks], format="csr")

@@ -102,7 +102,7 @@ class _Lpec:
         self._game, self._mpcc = game, (mpcc := Mpcc(game, timer))
         self._trial = trial = mpcc.trial(point)
         model, m, p, primal = mpcc.model(trial), game.m, game.p, game.parts[1].stop
-        self._A, self._first = sp.csr_array(mpcc.A), game.parts[2].stop
+        self._A, self._first = sp.csr_array(model.rows), game.parts[2].stop
         slacks, duals = np.maximum(trial.slacks, 0), np.maximum(point.multipliers[:p], 0)
         self._is_active = duals > slacks
         self._slacks, self._duals = (
@@ -214,7 +214,9 @@ class _Lpec:
     def vanishing(self) -> Array:
         """Active rows whose multipliers can vary, in followers whose rows the leader moves."""
         game, is_tight = self._game, self._slacks < 1
-        is_moved = np.r_[is_tight, np.ones(game.r, bool)] & (np.diff(game.R_x.indptr) > 0)
+        is_moved = np.r_[is_tight, np.ones(game.r, bool)] & (
+            (np.diff(game.R_x.indptr) > 0) | game.is_curved
+        )
         rows = self._is_active & np.isin(game.A_owner, game.row_owner[is_moved])
         varies, cost = np.zeros(game.p, dtype=bool), np.zeros(len(self._gradient))
         cost[self._pair_columns] = rows * (1 + np.random.default_rng(0).random(game.p))

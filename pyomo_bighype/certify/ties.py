@@ -15,7 +15,16 @@ from pyomo_bighype.certify.regret import Reply
 from pyomo_bighype.certify.violations import NOISE, TOLERANCE
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.monotonicity import balancing_weights, is_monotone
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, inside, largest_by, scale
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    Box,
+    Sparse,
+    entry_rows,
+    inside,
+    largest_by,
+    scale,
+    widened,
+)
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
 
@@ -63,7 +72,7 @@ def find_ties(reply: Reply, timer: Timer) -> Ties | None:
         definitions.append(sp.hstack([slopes, game.R[free].T]))
     signed = np.flatnonzero(free < game.p)
     parts = [game.R, sp.eye_array(len(free), width, k=first, format="csr")[signed], *definitions]
-    rows = sp.vstack([_widened(part, width) for part in parts], format="csr")
+    rows = sp.vstack([widened(part, width) for part in parts], format="csr")
     rows.eliminate_zeros()
     zeros = np.zeros(rows.shape[0] - len(room) - len(signed))
     lower = np.r_[np.where(is_tight, 0.0, -np.inf), -multipliers[free[signed]], zeros]
@@ -73,7 +82,7 @@ def find_ties(reply: Reply, timer: Timer) -> Ties | None:
     v[duals] = game.D @ multipliers
     to_v = sp.block_diag([sp.csr_array((game.m, 0)), sp.eye_array(first), game.D[:, free]])
     at = np.r_[v[moving], multipliers[free], np.zeros(width - first - len(free))]
-    return Ties(_without_fixed(rows, Box(lower, upper)), at, v, _widened(to_v, width))
+    return Ties(_without_fixed(rows, Box(lower, upper)), at, v, widened(to_v, width))
 
 
 def _multipliers(
@@ -136,11 +145,6 @@ def _flat_directions(game: Game, v: Array) -> Sparse | None:
             return None
     eye = sp.eye_array(K.shape[0])
     return sp.block_array([[2 * own, shared, K.T, across], [shared.T, None, -eye, None]]).tocsr()
-
-
-def _widened(matrix: Sparse, width: int) -> Sparse:
-    matrix = sp.csr_array(matrix)
-    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
 
 
 def _without_fixed(rows: Sparse, sides: Box) -> Steps:

@@ -1,4 +1,4 @@
-"""Refuses a follower whose cost is not convex where it can move.
+"""Refuses a follower whose cost or rows are not convex where it can move.
 
 For a quadratic cost the test is exact at the given x. Other costs are tested at sample points.
 """
@@ -6,13 +6,13 @@ For a quadratic cost the test is exact at the given x. Other costs are tested at
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
-from scipy.sparse.linalg import splu
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.blocks.structure import find_blocks
+from pyomo_bighype.followers.convex_rows import not_convex_row
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import projection
+from pyomo_bighype.game.variants import linear_part, projection
 from pyomo_bighype.numerics.arrays import (
     Array,
     Sparse,
@@ -22,6 +22,7 @@ from pyomo_bighype.numerics.arrays import (
     largest_by,
     scale,
 )
+from pyomo_bighype.numerics.factors import negative_pivots
 from pyomo_bighype.numerics.timer import Timer
 
 _NEGATIVE = 1e-8  # relative to the Hessian's largest entry
@@ -30,10 +31,10 @@ _HESSIAN_ENTRIES = 1_000_000  # per follower; beyond this its aggregates are not
 
 
 def require_convex(game: Game, x: Array, timer: Timer, y: Array | None = None) -> None:
-    """Raise unless each follower's cost is convex at x. `y` is a feasible reply, if known."""
+    """Raise unless each follower's problem is convex at x. `y` is a feasible reply, if known."""
     start = inside(game.y_lower, game.y_upper, np.zeros(game.n), 0.5) if y is None else y
-    is_quadratic = not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y))
-    culprit = _not_convex(game, game.stack(x, start)) if is_quadratic or y is not None else None
+    is_quadratic = game.is_affine_in_y
+    message = _refusal(game, x, start) if is_quadratic or y is not None else None
     if not is_quadratic:
         random = np.random.default_rng(0)
         for reach in np.repeat([0.1, 1.0, 3.0, 30.0], 4 if game.ranks.sum(game.n) < 1000 else 1):
@@ -43,22 +44,30 @@ def require_convex(game: Game, x: Array, timer: Timer, y: Array | None = None) -
                 np.minimum(game.y_upper, start + reach),
             )
             sample = low + (high - low) * random.random(game.n)
-            if not game.ranks.max(int(_not_convex(game, game.stack(x, sample)) is not None)):
+            found = _refusal(game, x, sample)
+            if not game.ranks.max(int(found is not None)):
                 continue
-            # The sample may be infeasible, and a cost need only be convex where it can go.
-            nearest = Newton(projection(game, sample), timer).solve(x, 1e-6)
+            # The sample may be infeasible, and a function need only be convex where y can go.
+            by_row = game.ranks.max(int(not_convex_row(game, x, sample) is not None))
+            within = linear_part(game) if by_row else game
+            nearest = Newton(projection(within, sample), timer).solve(x, 1e-6)
             if not game.ranks.max(int(nearest is None or nearest.norm > 1e3)) and nearest:
-                found = _not_convex(game, game.stack(x, nearest.v[game.parts[1]]))
-                culprit = found if culprit is None else culprit
-    message = None
-    if culprit is not None:
-        message = (
-            f"Objective '{game.names.cost(culprit)}' of follower '{game.names.follower(culprit)}' "
-            "is not convex in the follower's own variables (concave, if maximised). Check its "
-            "sense, or bound the variables to where it is."
-        )
+                message = message or _refusal(game, x, nearest.v[game.parts[1]])
+            elif by_row:
+                message = message or found
     if message := next(filter(None, game.ranks.gather(message)), None):
         raise BilevelError(message)
+
+
+def _refusal(game: Game, x: Array, y: Array) -> str | None:
+    flat = game.tangent(x, y) if game.is_curved[game.p :].any() else game
+    if (culprit := _not_convex(flat, game.stack(x, y))) is None:
+        return not_convex_row(game, x, y)
+    return (
+        f"Objective '{game.names.cost(culprit)}' of follower '{game.names.follower(culprit)}' "
+        "is not convex in the follower's own variables (concave, if maximised). Check its "
+        "sense, or bound the variables to where it is."
+    )
 
 
 def _not_convex(game: Game, v: Array) -> int | None:
@@ -82,7 +91,7 @@ def _not_convex(game: Game, v: Array) -> int | None:
     suspects = np.unique(game.y_owner[weak])
     if len(suspects) > 4 or game.n > _DENSE_VARIABLES:
         suspects = (
-            np.intersect1d(suspects, game.y_owner[_negative_pivots(Q)])
+            np.intersect1d(suspects, game.y_owner[negative_pivots(Q)])
             if len(suspects)
             else suspects
         )
@@ -93,7 +102,7 @@ def _not_convex(game: Game, v: Array) -> int | None:
             Q[own, own],
         )
         if block.shape[0] > _DENSE_VARIABLES:
-            if len(_negative_pivots(block + 1e6 * (equalities.T @ equalities))):
+            if len(negative_pivots(block + 1e6 * (equalities.T @ equalities))):
                 return i
             continue
         free = null_space(equalities.toarray()) if equalities.shape[0] else np.eye(block.shape[0])
@@ -113,7 +122,7 @@ def _is_convex_in_sums(game: Game, v: Array) -> bool:
     in_sums = scale(in_sums, root, root)
     if not np.isfinite(in_sums.data).all():
         return False
-    return not len(_negative_pivots(in_sums))
+    return not len(negative_pivots(in_sums))
 
 
 def _convex_with_aggregates(game: Game, v: Array, i: int) -> bool:
@@ -124,7 +133,7 @@ def _convex_with_aggregates(game: Game, v: Array, i: int) -> bool:
         game.parts[2].start + keys[keys % game.N == i] // game.N,
     ]
     hessian = from_entries(*game.costs.hessian(v, np.arange(game.N) == i), (game.width,) * 2)
-    return not len(_negative_pivots(_normalised(hessian[own][:, own], np.zeros(len(own), int), 1)))
+    return not len(negative_pivots(_normalised(hessian[own][:, own], np.zeros(len(own), int), 1)))
 
 
 def _normalised(Q: Sparse, owner: Array, count: int) -> Sparse:
@@ -135,10 +144,3 @@ def _normalised(Q: Sparse, owner: Array, count: int) -> Sparse:
     Q = scale(Q, 1 / np.maximum(sizes, 1e-6)[owner], None)
     Q.data = np.nan_to_num(Q.data)
     return Q
-
-
-def _negative_pivots(Q: Sparse) -> Array:
-    """The variables at which a Cholesky factorisation of Q breaks down."""
-    shifted = sp.csc_array(Q + 10 * _NEGATIVE * sp.eye_array(Q.shape[0]))
-    factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True, "Equil": False})
-    return np.flatnonzero(factors.U.diagonal()[factors.perm_c] < 0)

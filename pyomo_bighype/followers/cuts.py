@@ -2,7 +2,7 @@
 
 A follower's rows conflict exactly when some combination u of them has u' R = 0 and a negative
 right-hand side. That is affine in x, so it gives a cut. A ray along which a cost falls for ever
-gives one in the same way.
+gives one in the same way. Curved rows give the tangent of the least violation.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,26 @@ import scipy.sparse as sp
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import extremes
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, from_entries
+from pyomo_bighype.game.variants import elastic, extremes, linear_part, without_rows
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    Box,
+    Sparse,
+    entry_rows,
+    from_entries,
+    inside,
+    largest,
+)
 from pyomo_bighype.numerics.linear_program import solve_in_parts
 from pyomo_bighype.numerics.timer import Timer
 
 _VIOLATED = 2e-10  # twice HiGHS's tolerance
 _NAMED = 8  # constraints in one message
+_NEAR = 2e-3  # a local cut is wrong by the square of the distance from its origin
+_FAIR_SHARE = 0.25  # of the way to its origin that a far cut must leave
+_EXACT_MU = 1e-11
+_BINDING = 1e-6  # a smaller multiplier at that smoothing belongs to a row with slack
+_INSIDE = 1e-3  # how far from y's bounds a tangent is taken, so that it is defined
 _ZERO = 1e-12  # a smaller weight or coefficient in a certificate is a rounding error
 
 
@@ -31,29 +44,89 @@ class Cut(NamedTuple):
     limit: float
     is_ray: bool  # beyond it the follower is unbounded; otherwise infeasible
     reason: str
+    origin: Array | None = None  # for a cut that holds only nearby: the x[columns] that gave it
+
+    def is_near(self, x: Array) -> bool:
+        return self.origin is None or largest(x[self.columns] - self.origin) <= _NEAR
+
+    def serves(self, x: Array) -> bool:
+        """Whether it can be trusted on the way from this feasible decision to its origin."""
+        if self.origin is None or self.is_near(x):
+            return True
+        start = self.normal @ x[self.columns]
+        return bool(self.limit - start >= _FAIR_SHARE * (self.normal @ self.origin - start))
 
 
 def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
     """Cuts that the x in v violates. None are found where every follower has a reply."""
     timer.counts["feasibility checks"] += 1
-    x = v[: game.m]
-    cuts = _conflicts(game, x, timer, False)
+    x, y = v[: game.m], v[game.parts[1]]
+    cuts = _conflicts(_straight_part(game, x, y), x, timer, False, game)
+    if not cuts and game.curves is not None:
+        cuts = _curved_conflicts(game, x, timer)
     if not cuts and game.is_price_player.any() and game.ranks.size == 1:
-        cuts = _conflicts(game, x, timer, True)
+        flat = game.tangent(x, y)
+        flat = flat if np.isfinite(flat.R.sum() + flat.b.sum()) else _straight_part(game, x, y)
+        cuts = _conflicts(flat, x, timer, True, game)
     if not cuts and game.pseudo_gradient.is_affine_in_y:
         cuts = _rays(game, v, timer)
     cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
     if cuts or game.ranks.size == 1:
         return cuts
-    if (found := price_conflict(game, x, timer, _VIOLATED)) is None:
+    if (found := price_conflict(linear_part(game), x, timer, _VIOLATED)) is None:
         return []
     listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
     reason = f"the followers cannot meet {listed} and their own constraints at once"
     return [_cut(sp.csr_array(found.normal[None]), 0, found.limit, False, reason)]
 
 
-def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool) -> list[Cut]:
-    """Minimise each follower's largest violation. With priced constraints, all share one."""
+def _straight_part(game: Game, x: Array, y: Array) -> Game:
+    """The rows that are linear in y at this x, with their tangents in x."""
+    if game.curves is None:
+        return game
+    flat = game.tangent(x, inside(game.y_lower, game.y_upper, y, _INSIDE))
+    return without_rows(flat, game.lagrangian.bends | ~np.isfinite(np.r_[flat.b, flat.d]))
+
+
+def _curved_conflicts(game: Game, x: Array, timer: Timer) -> list[Cut]:
+    """Minimise each follower's largest excess in its rows that bend. The cut is its tangent."""
+    if not len(rows := np.flatnonzero(game.lagrangian.bends[: game.p])):
+        return []
+    programs, old, new = elastic(game, rows)
+    newton = Newton(programs, timer)
+    if (reply := newton.solve(x, _EXACT_MU, tolerance=0.5)) is None:
+        return []
+    _, found, multipliers = newton.point(reply)
+    flat, count = game.tangent(x, found[old]), game.p + game.r
+    combine = from_entries(multipliers, game.row_owner, np.arange(count), (game.N, count))
+    normals, excess, cuts = sp.csr_array(-combine @ flat.R_x), found[new], []
+    limits = normals @ x - excess * (1 + excess)  # the multipliers of those rows add up to 1 + t
+    for i in np.flatnonzero(excess > _VIOLATED).tolist():
+        members = np.flatnonzero((game.row_owner == i) & (np.abs(multipliers) > _BINDING))
+        listed = _listed([game.names.row(k) for k in members[:_NAMED]], len(members))
+        reason = f"follower '{game.names.follower(i)}' cannot meet {listed}"
+        cut = _cut(normals, i, limits[i], False, reason + " at once" * (len(members) > 1))
+        cuts.append(_localised(cut, game, members, x))
+    return cuts
+
+
+def _localised(cut: Cut, game: Game, rows: Array, x: Array) -> Cut:
+    """With x inside a curve, the decisions that leave a follower feasible may be no convex set."""
+    if game.curves is None or not (game.curves.pattern[rows].indices < game.m).any():
+        return cut
+    return cut._replace(origin=x[cut.columns])
+
+
+def _listed(names: list[str], count: int) -> str:
+    listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+    return listed + f" and {count - _NAMED} more" * (count > _NAMED)
+
+
+def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool, curved: Game) -> list[Cut]:
+    """Minimise each follower's largest violation. With priced constraints, all share one.
+
+    The rows of `game` are linear, and stand for those of `curved`.
+    """
     index = np.r_[np.arange(game.p + game.r), game.p + np.arange(game.r)]
     sign = np.r_[np.ones(game.p + game.r), -np.ones(game.r)]
     flip = sp.diags_array(sign)
@@ -69,10 +142,10 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool) -> list[Cu
         return []
     group = np.zeros(len(owner), dtype=int) if with_prices else owner
     count = int(group.max()) + 1
-    elastic = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
+    excess = from_entries(-np.ones(len(group)), np.arange(len(group)), group, (len(group), count))
     result = solve_in_parts(
         np.r_[np.zeros(game.n), np.ones(count)],
-        sp.hstack([rows, elastic]),
+        sp.hstack([rows, excess]),
         Box(-np.inf, constant + slopes @ x),
         Box(np.r_[np.full(game.n, -np.inf), np.zeros(count)], np.inf),
         timer,
@@ -89,16 +162,21 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool) -> list[Cu
             game.names.row(k) if k >= 0 else game.names.cost(-1 - k)
             for k in index[members[:_NAMED]]
         ]
-        listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
-        listed += f" and {len(members) - _NAMED} more" * (len(members) > _NAMED)
         who = "the followers" if with_prices else f"follower '{game.names.follower(i)}'"
-        cuts.append(_cut(normals, i, rhs[i], False, f"{who} cannot meet {listed} at once"))
+        reason = f"{who} cannot meet {_listed(names, len(members))} at once"
+        stated = index[members][index[members] >= 0]
+        cuts.append(_localised(_cut(normals, i, rhs[i], False, reason), curved, stated, x))
     return cuts
 
 
 def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
     """Directions that stay feasible, along which F is negative whatever the followers do."""
     open_below, open_above = np.isinf(game.y_lower), np.isinf(game.y_upper)
+    if game.curves is not None:  # a ray leaves the variables of bending terms where they are
+        at = v[game.parts[1]]
+        bent = game.curves.pattern[game.lagrangian.bends].indices - game.m
+        open_below[bent[bent >= 0]] = open_above[bent[bent >= 0]] = False
+        game = _straight_part(game, v[: game.m], at)
     if not (open_below | open_above).any():
         return []
     values, entries = game.pseudo_gradient.linearize(v)
@@ -136,6 +214,7 @@ def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
     kernel takes like followers together, where HiGHS would take them one by one.
     """
     lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
+    game = linear_part(game)
     R_x = game.R_x
     row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
     uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))
@@ -147,7 +226,7 @@ def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
             continue
         columns = uses.indices[uses.indptr[followers]]
         programs, copies = extremes(game, followers, columns, sign)
-        reply = Newton(programs, timer).solve(np.zeros(0), 1e-11, tolerance=0.5)
+        reply = Newton(programs, timer).solve(np.zeros(0), _EXACT_MU, tolerance=0.5)
         if reply is not None and reply.norm < 1e7:
             ends = reply.v[copies]
             real = np.abs(ends) < 1e3

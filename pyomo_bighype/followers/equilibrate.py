@@ -1,4 +1,4 @@
-"""Scales a game, with costs that are not quadratic measured where the followers really are."""
+"""Scales a game, with curved rows and costs beyond quadratics measured at a real reply."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _DIVERGED = 1e5  # a reply this large is held by the regularisation alone
 def equilibrate(game: Game, x: Array, timer: Timer, first: Scaled | None = None) -> Scaled:
     """`x` is a decision of the leader, with NaN where none is known. `first` is `rescale(game)`."""
     scaled = first or rescale(game)
-    if not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y)):
+    if game.is_affine_in_y:
         return scaled
     for _ in range(_ROUNDS):
         if (reply := _typical_reply(scaled.game, x / scaled.x_scale, timer)) is None:

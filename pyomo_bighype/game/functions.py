@@ -146,11 +146,14 @@ class Functions:
     def jacobian(self, v: Array) -> Sparse:
         if not self.batches:
             return self.linear
+        return self.linear + from_entries(*self.slopes(v), self.linear.shape)
+
+    def slopes(self, v: Array) -> "Entries":
+        """The Jacobian of the nonlinear terms."""
         terms = self.terms
         which, at = expand(self.operands, terms.slope_operands)
         values = (terms.slope_weights * terms.first(v)[1])[which] * self.operands.data[at]
-        rows, columns = terms.slope_rows[which], self.operands.indices[at]
-        return self.linear + from_entries(values, rows, columns, self.linear.shape)
+        return values, terms.slope_rows[which], self.operands.indices[at]
 
     def hessian(self, v: Array, weights: Array) -> "Entries":
         """The Hessian of weights' * f."""

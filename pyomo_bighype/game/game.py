@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.functions import Functions
+from pyomo_bighype.game.lagrangian import Lagrangian
 from pyomo_bighype.game.pseudo_gradient import PseudoGradient
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, compact, entry_rows, from_entries
 from pyomo_bighype.numerics.ranks import SERIAL, Ranks
@@ -164,6 +165,16 @@ class Game:
         return PseudoGradient(self)
 
     @cached_property
+    def lagrangian(self) -> Lagrangian:
+        return Lagrangian(self)
+
+    @cached_property
+    def is_affine_in_y(self) -> bool:
+        """Whether, at every fixed x and on all ranks, F is affine and the rows are linear."""
+        F = self.lagrangian.F if self.has_curves else self.pseudo_gradient
+        return not self.ranks.max(int(not F.is_affine_in_y))
+
+    @cached_property
     def kind(self) -> str:
         """The paper's class: "LQSG", "LQG" or "general"."""
         if self.has_curves or self.ranks.max(int(not self.pseudo_gradient.is_affine)):
@@ -241,6 +252,8 @@ class Game:
             return self
         z, m, p = np.r_[x, y], self.m, self.p
         slopes = self.curves.jacobian(z)
+        # The slope of sqrt(x) at zero says nothing about the followers' set at this x.
+        slopes.data[(slopes.indices < m) & ~np.isfinite(slopes.data)] = 0.0
         rhs = np.r_[self.b, self.d] - self.curves(z) + slopes @ z
         R, R_x = self.R + slopes[:, m:], self.R_x - slopes[:, :m]
         flat = replace(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_bighype.game.functions import Entries
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.structure import implicit_variables
 from pyomo_bighype.numerics.arrays import Array, from_entries, largest
@@ -50,6 +51,15 @@ class Model(NamedTuple):
     gradient: Array
     equations: Any
     constraints: Any
+    rows: Any  # of A, whose slacks fall by rows @ step
+
+
+class Weights(NamedTuple):
+    """The multipliers of the problem's own conditions."""
+
+    stationarity: Array
+    rows: Array  # of A, then of C
+    constraints: Array  # the leader's
 
 
 class Mpcc:
@@ -72,7 +82,7 @@ class Mpcc:
         eye = np.arange(w)
         self.to_v = build(game.width, (np.ones(w), eye, eye), (D.data, w + D.row, w + D.col))
         residuals = build(rows, (R.data, R.row, m + R.col), (-R_x.data, R_x.row, R_x.col))
-        self.A = residuals[: game.p]
+        self._A = residuals[: game.p]
         equal, equal_x = R.row >= game.p, R_x.row >= game.p
         self._linear = build(
             n + k + game.r,
@@ -90,9 +100,10 @@ class Mpcc:
             signs, np.arange(len(signs)), np.r_[above, below], (len(signs), len(game.lower))
         )
         self._rhs = np.r_[game.upper[above], -game.lower[below]]
-        self.is_linear = game.pseudo_gradient.is_affine and bool(
-            (game.constraints.degree == 1).all()
-        )
+        self._F = game.lagrangian.F if game.has_curves else game.pseudo_gradient
+        # Where each entry of F's argument lies in z. No cost uses the duals.
+        self._columns = np.r_[: game.width, w + np.flatnonzero(game.is_curved)]
+        self.is_linear = game.kind != "general" and bool((game.constraints.degree == 1).all())
         self._fixed: Model | None = None
 
     def matrix(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
@@ -116,7 +127,12 @@ class Mpcc:
             np.clip(z[y], game.y_lower, game.y_upper),
         )
         v, equations = self.to_v @ z, self._linear @ z + self._constant
-        equations[: game.n] += game.pseudo_gradient(v)
+        equations[: game.n] += self._F(self._argument(v, z))
+        slacks = game.b - self._A @ z
+        if game.curves is not None:
+            curves = game.curves(z[: y.stop])
+            slacks -= curves[: game.p]
+            equations[len(equations) - game.r :] += curves[game.p :]
         constraints = self.sides @ game.constraints(v) - self._rhs
         infeasibility = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
         return Trial(
@@ -124,22 +140,50 @@ class Mpcc:
             v,
             float(game.objective(v)[0]),
             equations,
-            game.b - self.A @ z,
+            slacks,
             constraints,
             infeasibility,
         )
 
+    def _argument(self, v: Array, z: Array) -> Array:
+        return np.concatenate((v, z[self._columns[len(v) :]]))
+
     def model(self, trial: Trial) -> Model:
-        game, F = self.game, self.game.pseudo_gradient
+        game, F = self.game, self._F
         gradient = game.objective.gradient(trial.v, np.ones(1)) @ self.to_v
         if self._fixed is not None:
             return self._fixed._replace(gradient=gradient)
-        J = self.matrix(F.linearize(trial.v)[1], F.rows, F.columns, self._linear.shape)
+        entries, shape = F.linearize(self._argument(trial.v, trial.z))[1], self._linear.shape
+        equations = self._linear + self.matrix(entries, F.rows, self._columns[F.columns], shape)
+        rows = self._A
+        if game.curves is not None:
+            values, at, columns = game.curves.slopes(trial.z[: game.parts[1].stop])
+            own, first = at < game.p, shape[0] - game.r - game.p
+            rows = rows + self.matrix(values[own], at[own], columns[own], rows.shape)
+            equations += self.matrix(values[~own], first + at[~own], columns[~own], shape)
         slopes = game.constraints.jacobian(trial.v)
-        model = Model(gradient, self._linear + J, self.sides @ (slopes @ self.to_v))
+        model = Model(gradient, equations, self.sides @ (slopes @ self.to_v), rows)
         if self.is_linear:
             self._fixed = model
         return model
+
+    def hessian(self, trial: Trial, weights: Weights) -> Any:
+        """The Hessian in z of the objective plus the weighted conditions. Infinities are zeros."""
+        game, v = self.game, trial.v
+
+        def assembled(parts: list[Entries], size: int) -> Any:
+            values, rows, columns = map(np.concatenate, zip(*parts))
+            return self.matrix(np.where(np.isfinite(values), values, 0), rows, columns, (size,) * 2)
+
+        in_v = [game.objective.hessian(v, np.ones(1))]
+        if self.is_linear:
+            return self.to_v.T @ assembled(in_v, game.width) @ self.to_v
+        in_v.append(game.constraints.hessian(v, weights.constraints))
+        values, rows, columns = self._F.hessian(self._argument(v, trial.z), weights.stationarity)
+        in_z = [(values, self._columns[rows], self._columns[columns])]
+        if game.curves is not None:
+            in_z.append(game.curves.hessian(trial.z[: game.parts[1].stop], weights.rows))
+        return self.to_v.T @ assembled(in_v, game.width) @ self.to_v + assembled(in_z, self._size)
 
     def violation(self, trial: Trial, branch: Branch) -> float:
         """How far the trial is from the branch, apart from the leader's constraints."""

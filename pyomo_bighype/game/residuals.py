@@ -10,6 +10,7 @@ of the largest terms beside it at the point.
 import numpy as np
 
 from pyomo_bighype.game.game import Game, Point, Scales
+from pyomo_bighype.game.pseudo_gradient import PseudoGradient
 from pyomo_bighype.numerics.arrays import Array, largest, largest_by
 
 _LEAST, _MOST = 1e-2, 1e3  # in a scaled game
@@ -35,6 +36,7 @@ def _row_terms(game: Game, x: Array, y: Array) -> Array:
 
 def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     """By how much each row of A and of C is violated, and that relative to its terms."""
+    game = game.tangent(x, y)
     excess = game.R @ y - game.rhs(x)
     excess[: game.p] = np.maximum(excess[: game.p], 0)
     excess, terms = np.abs(excess), _row_terms(game, x, y)
@@ -42,17 +44,25 @@ def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     return excess, _relative(excess, terms, 1 / scales(game).row, beside)
 
 
+def _effects(F: PseudoGradient, entries: Array, v: Array, n: int) -> Array:
+    """|J| |v|. An infinite curvature, as of y ** 1.5 at zero, says nothing about the size of F."""
+    return np.bincount(F.rows, np.nan_to_num(np.abs(entries * v[F.columns]), posinf=0.0), n)
+
+
 def follower_errors(game: Game, point: Point) -> Array:
     """Each follower's largest relative violation of its KKT conditions."""
     (x, y, multipliers), F, own = point, game.pseudo_gradient, scales(game)
     values, entries = F.linearize(v := game.stack(*point))
-    # An infinite curvature, as of y ** 1.5 at zero, says nothing about the size of F.
-    products = np.nan_to_num(np.abs(entries * v[F.columns]), posinf=0.0)
-    terms, owner = np.abs(values) + np.bincount(F.rows, products, game.n), game.y_owner
+    terms, owner = np.abs(values) + _effects(F, entries, v, game.n), game.y_owner
+    bending: Array | float = 0.0
+    if game.curves is not None:
+        priced, at = game.lagrangian.F, game.lagrangian.stack(v, multipliers)
+        bending = _effects(priced, priced.linearize(at)[1], at, game.n)
+        game = game.tangent(x, y)
     beside = game.R_sizes[0].T @ np.abs(multipliers)
     beside = beside + _OF_LARGEST * largest_by(owner, terms * (y != 0), game.N)[owner]
     residual = np.abs(values + game.R.T @ multipliers)
-    stationarity = _relative(residual, terms, own.y / own.cost[owner], beside)
+    stationarity = _relative(residual, np.maximum(terms, bending), own.y / own.cost[owner], beside)
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
     costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
     duals, rows = multipliers[: game.p], row_violations(game, x, y)[1]

@@ -71,5 +71,8 @@ def may_be_indifferent(game: Game) -> Array:
     readers = game.y_owner[F.rows[F.columns >= game.parts[2].start]]
     is_coupled = np.isin(aggregate, game.coupling) & np.isin(contributor, readers)
     curved = game.y_owner[F.rows[F.columns == game.m + F.rows]]
+    if game.curves is not None:  # while a curved row binds, it holds its variables too
+        F = game.lagrangian.F
+        curved = game.y_owner[F.rows[F.columns == game.m + F.rows]]
     held = np.bincount(np.r_[curved, contributor[is_coupled], game.C_owner], minlength=game.N)
     return (held < np.bincount(game.y_owner, minlength=game.N)) & ~game.is_price_player

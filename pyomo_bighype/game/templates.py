@@ -81,6 +81,11 @@ class Template:
         return getattr(library, self.detail)(values[0])
 
     @cached_property
+    def times_variable(self) -> "Template":
+        """This function times one more operand, which comes first."""
+        return Template("mul", (Template("var", (), None), self), None)
+
+    @cached_property
     def derivatives(self) -> "Derivatives":
         return Derivatives(self)
 

@@ -11,6 +11,7 @@ from pyomo_bighype.game.templates import Template
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_bighype.numerics.ranks import SERIAL
 
+_SQUARE = Template("ipow", (Template("var", (), None),), 2)
 _INLINE_TERMS = 12  # a longer contribution stays an aggregate, to keep the Hessian sparse
 
 
@@ -25,7 +26,7 @@ def _followers_only(game: Game, costs: Functions, K: Sparse, **changes: Array | 
         upper=np.zeros(0),
         costs=costs,
         K=K,
-        D=sp.csr_array((0, 0)),
+        D=sp.csr_array((0, game.p + game.r)),
         is_price_player=np.zeros(len(costs), dtype=bool),
         ranks=SERIAL,
         softened=None,
@@ -64,14 +65,55 @@ def best_responses(game: Game, y: Array) -> Game:
     return _followers_only(game, frozen, parts[long])
 
 
+def linear_part(game: Game) -> Game:
+    """The game without its curved rows, which leaves the followers more room."""
+    return without_rows(game, game.is_curved) if game.has_curves else game
+
+
+def without_rows(game: Game, dropped: Array) -> Game:
+    """The game in which the marked rows say 0 <= 1 or 0 = 0. No other row may be curved."""
+    kept, p = 1.0 * ~dropped, game.p
+    R, R_x = (sp.csr_array(sp.diags_array(kept) @ rows) for rows in (game.R, game.R_x))
+    rhs = np.where(dropped, np.arange(len(kept)) < p, np.r_[game.b, game.d])
+    flat = replace(game, A=R[:p], b=rhs[:p], G=R_x[:p], C=R[p:], d=rhs[p:], H=R_x[p:], curves=None)
+    vars(flat).update(pseudo_gradient=game.pseudo_gradient, has_curves=False)
+    return flat
+
+
 def projection(game: Game, target: Array) -> Game:
     """The game in which each follower wants the feasible point nearest to the target."""
     n, width = game.n, game.m + game.n
-    square = Template("ipow", (Template("var", (), None),), 2)
     operands = from_entries(np.ones(n), np.arange(n), game.m + np.arange(n), (n, width))
-    batches = (Batch(square, game.y_owner, np.full(n, 0.5)),)
+    batches = (Batch(_SQUARE, game.y_owner, np.full(n, 0.5)),)
     costs = Functions(sp.csr_array((game.N, width)), np.zeros(game.N), operands, -target, batches)
     return _followers_only(game, costs, sp.csr_array((0, n)))
+
+
+def elastic(game: Game, rows: Array) -> tuple[Game, Array, Array]:
+    """The game in which each follower minimises t + t^2 / 2, with t the excess of these rows of A.
+
+    Returns the places of the old variables and of each follower's t as well.
+    """
+    (m, n, N), owner = (game.m, game.n, game.N), np.r_[game.y_owner, np.arange(game.N)]
+    order = np.argsort(owner, kind="stable")
+    old, new = np.split(np.argsort(order), [n])
+    spread = from_entries(np.ones(m + n), np.arange(m + n), np.r_[:m, m + old], (m + n, m + n + N))
+    excess = from_entries(np.ones(len(rows)), rows, new[game.A_owner[rows]], (game.p, n + N))
+    t = from_entries(np.ones(N), np.arange(N), m + new, (N, m + n + N))
+    costs = Functions(
+        t, np.zeros(N), t, np.zeros(N), (Batch(_SQUARE, np.arange(N), np.full(N, 0.5)),)
+    )
+    curves = game.curves and replace(
+        game.curves, linear=game.curves.linear @ spread, operands=game.curves.operands @ spread
+    )
+    derived = _followers_only(
+        game, costs, sp.csr_array((0, n + N)),
+        y_owner=owner[order], y_integer=np.zeros(n + N, dtype=bool),
+        y_lower=np.r_[game.y_lower, np.full(N, -np.inf)][order],
+        y_upper=np.r_[game.y_upper, np.full(N, np.inf)][order],
+        A=game.A @ spread[m:, m:] - excess, C=game.C @ spread[m:, m:],
+    )  # fmt: skip
+    return replace(derived, curves=curves), old, new
 
 
 def extremes(game: Game, followers: Array, columns: Array, sign: float) -> tuple[Game, Array]:

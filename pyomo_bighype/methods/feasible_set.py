@@ -46,6 +46,7 @@ class FeasibleSet:
         self._linear, self.own_bounds = linear, Box(game.x_lower, game.x_upper)
         self._rows, shift = constraints.linear[linear][:, : game.m], constraints.constant[linear]
         self._sides = Box(game.lower[linear] - shift, game.upper[linear] - shift)
+        self._uncut = self._rows, self._sides, self._allowed
         span = game.x_upper - game.x_lower
         self.ranges = np.where(span > 0, np.minimum(span, _WIDEST), 1.0)
 
@@ -58,7 +59,12 @@ class FeasibleSet:
         return all(isinstance(projection, Knapsacks) for _, projection in self.projections)
 
     def restrict(self, lower: Array, upper: Array) -> None:
-        """Tighten the bounds. Bounds that cross by a rounding error meet."""
+        """Tighten the bounds for good. Call it before any cut is added."""
+        self._tighten(lower, upper)
+        self._uncut = self._rows, self._sides, self._allowed
+
+    def _tighten(self, lower: Array, upper: Array) -> None:
+        """Bounds that cross by a rounding error meet."""
         lower = np.maximum(self._allowed.lower, lower)
         upper = np.minimum(self._allowed.upper, upper)
         touching = (lower > upper) & (lower - upper < _TOUCHING)
@@ -100,10 +106,28 @@ class FeasibleSet:
             self.__dict__.pop(name, None)
 
     def add(self, cuts: list[Cut]) -> None:
+        """Local cuts that would leave nothing are dropped, since they prove nothing."""
+        self._add(cuts)
+        if any(cut.origin is not None for cut in self.cuts):
+            try:
+                self.project(self.box.clip(np.zeros(self._game.m)))
+            except EmptySet:
+                self._keep([cut for cut in self.cuts if cut.origin is None])
+
+    def forget_far_cuts(self, x: Array) -> None:
+        """Drop the local cuts that were not found near x."""
+        self._keep([cut for cut in self.cuts if cut.origin is None or cut.is_near(x)])
+
+    def _keep(self, cuts: list[Cut]) -> None:
+        if len(cuts) < len(self.cuts):
+            self.cuts, (self._rows, self._sides, self._allowed) = [], self._uncut
+            self._add(cuts)
+
+    def _add(self, cuts: list[Cut]) -> None:
         self.cuts += cuts
         lower, upper = (bound.copy() for bound in self._allowed)
         rows = [cut for cut in cuts if len(cut.columns) != 1]
-        for columns, normal, limit, _, _ in cuts:
+        for columns, normal, limit, *_ in cuts:
             if len(columns) == 1 and normal[0] > 0:
                 upper[columns] = np.minimum(upper[columns], limit / normal)
             elif len(columns) == 1:
@@ -115,7 +139,7 @@ class FeasibleSet:
             added = sp.csr_array(data, shape=(len(rows), self._game.m))
             self._rows = sp.vstack([self._rows, added], format="csr")
             self._sides = Box(*np.hstack([self._sides, (np.full(len(rhs), -np.inf), rhs)]))
-        self.restrict(lower, upper)
+        self._tighten(lower, upper)
 
     def project(self, x: Array, weights: Array | None = None) -> Array:
         """The nearest point in the metric diag(weights), by default that of the ranges."""

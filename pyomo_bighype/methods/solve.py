@@ -82,7 +82,6 @@ def solve_game(
     method: Method = search_by_strategy, prepare: Callable[[Game], Presolved] = presolve,
 ) -> Outcome:  # fmt: skip
     """`given` holds the user's start for x, with NaN for none."""
-    game.require_linear_rows("descent", "Use SolverFactory('bighype.mip').")
     with np.errstate(all="ignore"):
         with timer("set-up"), checkpoints(timer.poll):
             presolved = prepare(game)
@@ -201,7 +200,7 @@ def _conclude(search: Search) -> Outcome:
     with search.timer("verification"):
         if game.kind == "general":
             require_convex(game, best.point.x, search.timer, best.point.y)
-        if is_monotone(game, game.stack(*best.point)) is False:
+        if is_monotone(game.tangent(*best.point[:2]), game.stack(*best.point)) is False:
             search.notes.append("The game is not monotone, so its equilibrium may not be unique.")
     if not best.converged:
         return _stopped(search, Termination.ITERATION_LIMIT)

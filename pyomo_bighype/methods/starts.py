@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.structure import implicit_variables
+from pyomo_bighype.game.variants import linear_part
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, Box, inside
@@ -38,7 +39,7 @@ def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[
     random = np.random.default_rng(seed)
     sequence = qmc.Sobol(min(game.m + 1, qmc.Sobol.MAXDIM), rng=random)
     free = np.setdiff1d(np.arange(game.n), implicit_variables(game))
-    joint = _joint_set(game, free) if is_dense(game) else None
+    joint = _joint_set(linear_part(game), free) if is_dense(game) else None
     for count in range(1, 2**30):
         sample = np.resize(sequence.random(), game.m + 1)
         lower, upper = feasible_set.box

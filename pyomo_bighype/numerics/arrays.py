@@ -70,6 +70,12 @@ def scale(matrix: Sparse, rows: Array | None, columns: Array | None) -> Sparse:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def widened(matrix: Sparse, width: int) -> Sparse:
+    """The matrix with empty columns added."""
+    matrix = sp.csr_array(matrix)
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
 def largest(values: Array) -> float:
     """The largest magnitude, or zero for no values."""
     return float(np.abs(values).max()) if len(values) else 0.0

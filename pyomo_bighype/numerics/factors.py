@@ -10,13 +10,14 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-from pyomo_bighype.numerics.arrays import Array, entry_rows, from_entries, largest
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, largest
 
 DENSE_ORDER = 130  # up to here LAPACK is faster than SuperLU
 _REFINEMENTS = 4
 _REFINED, _USABLE = 1e-8, 1e-3  # the last correction's share of the solution: done, and tolerable
 _PIVOTING = 0.01  # SuperLU's threshold, once diagonal pivots have failed
 _ASYMMETRY = 1e-10  # relative; refinement removes so small an error at once
+_SEMIDEFINITE = 1e-7  # a negative eigenvalue that is smaller is a rounding error
 _LEAST_WEIGHT = 1e-30  # stands in for a curvature of zero
 
 Solve: TypeAlias = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
@@ -34,6 +35,13 @@ class Factors(Protocol):
 
 def factors_for(rows: Array, columns: Array, order: int) -> Factors:
     return (DenseFactors if order <= DENSE_ORDER else SparseFactors)(rows, columns, order)
+
+
+def negative_pivots(matrix: Sparse) -> Array:
+    """Where a Cholesky factorisation breaks down, of a symmetric matrix with entries near one."""
+    shifted = sp.csc_array(matrix + _SEMIDEFINITE * sp.eye_array(matrix.shape[0]))
+    factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True, "Equil": False})
+    return np.flatnonzero(factors.U.diagonal()[factors.perm_c] < 0)
 
 
 class DenseFactors:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.variants import linear_part
 from pyomo_bighype.numerics.arrays import (
     Array,
     Sparse,
@@ -46,6 +47,7 @@ def variable_scales(game: Game, v: Array | None, sizes: Array | None = None) -> 
     `sizes` are the magnitudes of a solved (x, y). They take the place of the bounds as a guide.
     """
     x, y, sigma, _ = game.parts
+    game = linear_part(game) if v is None else game.tangent(v[x], v[y])
     share = 1 / game.ranks.size  # every rank holds the leader's rows
     stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
     both, rhs = sp.hstack([game.R_x, game.R], format="csr")[stated], np.r_[game.b, game.d][stated]

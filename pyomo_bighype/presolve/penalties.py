@@ -102,7 +102,8 @@ def _is_penalty(game: Game, functions: Functions) -> Array:
 def _is_elastic(game: Game) -> Array:
     """Which entries of v have an open end and stand in one constraint at most, as a slack does."""
     (lower, upper), stated = _bounds(game), np.r_[~game.is_bound, np.ones(game.r, dtype=bool)]
-    columns = np.r_[game.m + game.R[stated].indices, game.constraints.pattern.indices]
+    R = game.lagrangian.game.R if game.has_curves else game.R
+    columns = np.r_[game.m + R[stated].indices, game.constraints.pattern.indices]
     return np.isinf(upper - lower) & (np.bincount(columns, minlength=game.width) <= 1)
 
 
@@ -191,6 +192,7 @@ def added_multipliers(scaled: Scaled, softening: Softening, point: Point) -> Arr
             np.full(game.r, np.inf),
         )
         bounds = Box(np.r_[np.zeros(game.p), -free], np.r_[np.where(is_firm, np.inf, 0.0), free])
+        bounds = Box(*np.where(game.is_curved, 0.0, bounds))  # more on those would bend the reply
         matrix, least = sp.vstack([game.R.T, game.D]), np.r_[np.ones(game.p), np.zeros(game.r)]
         if not (
             found := solve_in_parts(least, matrix, Box(wanted, wanted), bounds, Timer())

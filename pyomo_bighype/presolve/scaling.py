@@ -19,6 +19,7 @@ from pyomo_bighype.presolve.magnitudes import variable_scales
 
 _OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
 _SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
+_TANGENTS, _AGREEMENT = 6, np.log(10)  # rounds in which curved rows are linearised anew; their end
 _ZERO = 1e-9  # a scaled value or a fraction that is only a solver's rounding
 
 
@@ -66,7 +67,8 @@ def rescale(
         at = np.zeros(game.m + game.n) if near is None else np.concatenate(near)
         step = 0.5 if near is None else 0.1
         degrees = game.objective.degree[0], game.costs.degree.max(initial=1)
-        if game.ranks.max(int(max(degrees) > 2 or (game.constraints.degree > 1).any())):
+        is_curved = max(degrees) > 2 or (game.constraints.degree > 1).any() or game.has_curves
+        if game.ranks.max(int(is_curved)):
             factors = np.concatenate(variable_scales(game, None, sizes))
             if near is not None:  # a solved point knows better than the bounds
                 factors = np.where(
@@ -75,7 +77,15 @@ def rescale(
             v = _beside(game, at, step * _tamed(game, at, step, factors))
         else:
             v = game.stack(at[: game.m], at[game.m :])
-        factors = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        found = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        # The tangent of y ** 2 <= 100 at s suggests 100 / s, so the geometric mean is right.
+        for _ in range(_TANGENTS if game.has_curves and near is None else 0):
+            if game.ranks.max(largest(np.log(found / factors))) < _AGREEMENT:
+                break
+            factors = np.sqrt(factors * found)
+            v = _beside(game, at, step * _tamed(game, at, step, factors))
+            found = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        factors = found
         return _apply(game, factors[: game.m], factors[game.m :], _beside(game, at, step * factors))
 
 
@@ -108,13 +118,18 @@ def _beside(game: Game, at: Array, steps: Array) -> Array:
 
 def _tamed(game: Game, at: Array, step: float, factors: Array) -> Array:
     """The scales, shrunk where a gradient grows over one step faster than any common power does."""
-    if not game.ranks.max(int(np.isinf(np.r_[game.costs.degree, game.objective.degree]).any())):
+    degrees = [f.degree for f in (game.costs, game.objective, game.curves) if f is not None]
+    if not game.ranks.max(int(np.isinf(np.concatenate(degrees)).any())):
         return factors
 
     def slopes(steps: Array) -> Array:
         v = _beside(game, at, steps)
         of_leader = game.objective.gradient(v, np.ones(1))[: len(at)]
-        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)]])
+        of_rows = np.zeros(len(at))
+        if game.curves is not None:
+            values, _, columns = game.curves.slopes(v[: len(at)])
+            of_rows = largest_by(columns, np.abs(values), len(at))
+        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)], of_rows])
 
     for _ in range(12):
         far, near, nearest = (slopes(share * step * factors) for share in (1, 0.5, 0.3))
@@ -127,9 +142,10 @@ def _tamed(game: Game, at: Array, step: float, factors: Array) -> Array:
 
 def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     sigma_scale = _positive(game.ranks.sum(abs(game.K) @ y_scale))
-    R, R_x = scale(game.R, None, y_scale), scale(game.R_x, None, x_scale)
+    flat = game.tangent(v[game.parts[0]], v[game.parts[1]])
+    R, R_x = scale(flat.R, None, y_scale), scale(flat.R_x, None, x_scale)
     rows, entries = np.r_[entry_rows(R), entry_rows(R_x)], np.abs(np.r_[R.data, R_x.data])
-    row_scale = _positive(largest_by(rows, entries, game.p + game.r))
+    row_scale = _positive(largest_by(rows, np.nan_to_num(entries, posinf=0.0), game.p + game.r))
 
     factor = np.r_[x_scale, y_scale, sigma_scale, np.zeros(game.D.shape[0])]
     values, entries = game.pseudo_gradient.linearize(v)
@@ -175,6 +191,7 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
         C=scale(game.C, per_row[p:], y_scale),
         d=game.d / row_scale[p:],
         H=scale(game.H, per_row[p:], x_scale),
+        curves=game.curves and game.curves.scaled(per_row, np.r_[x_scale, y_scale]),
         K=scale(game.K, 1 / sigma_scale, y_scale),
         D=scale(game.D, 1 / dual_scale, multiplier_scale),
         scales=Scales(x_scale, y_scale, row_scale, cost_scale, constraint_scale, objective_scale),

@@ -57,6 +57,8 @@ def find_blocks(game: Game) -> Blocks | None:
 def _find(game: Game) -> Blocks | None:
     if game.ranks.size > 1 or game.is_price_player.any() or game.y_integer.any():
         return None
+    if game.has_curves:
+        return None
     if game.R_x.count_nonzero() or game.D.shape[0] or (game.y_lower > game.y_upper).any():
         return None
     if not (game.pseudo_gradient.columns >= game.m).any():  # linear programs

@@ -12,6 +12,8 @@ _DUAL_REGULARISATION = 1e-6  # slack / multiplier on an active row; dependent ro
 _ADJOINT_REGULARISATION = 1e-9  # for derivatives, whose error is in proportion to it
 _VANISHING = 1e-30  # a multiplier that is zero in effect, but can still divide
 _ROUNDING = 1e-13
+_LARGE, _LARGEST = 10.0, 1e9  # multipliers of curved rows; the last leaves y within 1e-9 of a point
+_FAR, _MOST_GROWTH = 0.1, 100.0  # a multiplier that Newton's method raises by this share is far off
 _MANY_ROWS = 50_000
 
 
@@ -38,18 +40,15 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     A row changes sides when its slack or its multiplier turns negative. Each step is proximal, so
     dependent rows and flat directions stay close to where they started.
     """
-    game, system = newton.game, newton.system
+    game = newton.game
     x, y, multipliers = point
     rhs, p = game.rhs(x), game.p
     best, least, stalls = point, np.inf, 0
     # Among very many rows a few always sit on their kink, and more steps would not settle them.
-    for _ in range(40 if game.ranks.sum(p) < _MANY_ROWS else 4):
-        state = _state(newton, Point(x, y, multipliers), active, _DUAL_REGULARISATION)
-        if newton.linearise(x, state, rhs) is None:
+    for _ in range(40 if game.ranks.sum(p) < _MANY_ROWS else 4 if game.is_affine_in_y else 12):
+        if (found := _newton_step(newton, Point(x, y, multipliers), active, rhs)) is None:
             break
-        step = newton.step(state, 0.0, 0.0)
-        state = state + step.direction
-        y, multipliers = state[system.y_places], state[system.multiplier_places]
+        y, multipliers, size = found
         multipliers[:p] *= active
         candidate = Point(
             x, on_bounds(game, y, active), np.r_[np.maximum(multipliers[:p], 0), multipliers[p:]]
@@ -58,13 +57,58 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
         stalls = 0 if error < 0.7 * least else stalls + 1
         if error < least:
             best, least = candidate, error
-        if (error <= 10 * _ROUNDING and step.size <= 1e-7) or stalls > 6 or error == np.inf:
+        if (error <= 10 * _ROUNDING and size <= 1e-7) or stalls > 6 or error == np.inf:
             break
-        slacks = rhs[:p] - game.A @ y
+        slacks = game.slacks(x, y)
         active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)
     if least > 1e-10 and game.ranks.max(largest(follower_errors(game, point))) < least:
         return point
     return best
+
+
+def _newton_step(
+    newton: Newton, point: Point, active: Array, rhs: Array
+) -> tuple[Array, Array, float] | None:
+    """The next y and multipliers, and the length of the step in y.
+
+    As a curved row's set shrinks to a point, its multiplier grows like 1 / radius, and Newton's
+    method would only creep after it. The multiplier is then put where the secular equation of a
+    ball has its root, as in trust-region methods, and y is found with that multiplier held.
+    """
+    game, nothing = newton.game, np.zeros(len(active), dtype=bool)
+    found = _step_with(newton, point, active, rhs, nothing)
+    if found is None or not game.has_curves:
+        return found
+    old, new = point.multipliers[: game.p], found[1][: game.p]
+    held = game.lagrangian.bends[: game.p] & active & (old > _LARGE) & (new > (1 + _FAR) * old)
+    if not game.ranks.max(int(held.any())):
+        return found
+    root = old / np.sqrt(np.maximum(3 - 2 * new / old, _MOST_GROWTH**-2))
+    multipliers = point.multipliers.copy()
+    multipliers[: game.p][held] = np.minimum(root[held], _LARGEST)
+    return _step_with(newton, point._replace(multipliers=multipliers), active, rhs, held)
+
+
+def _step_with(
+    newton: Newton, point: Point, active: Array, rhs: Array, held: Array
+) -> tuple[Array, Array, float] | None:
+    """One Newton step in which the `held` rows keep their multipliers."""
+    game, system = newton.game, newton.system
+    factors = _row_factors(game, point.multipliers)
+    scaled = point._replace(multipliers=point.multipliers / factors)
+    state = _state(newton, scaled, active, np.where(held, 1 / _VANISHING, _DUAL_REGULARISATION))
+    if newton.linearise(point.x, state, rhs, factors) is None:
+        return None
+    step = newton.step(state, 0.0, 0.0)
+    state = state + step.direction
+    return state[system.y_places], factors * state[system.multiplier_places], step.size
+
+
+def _row_factors(game: Game, multipliers: Array) -> Array:
+    """A curved row with a large multiplier has a pivot near multiplier ** -3. These make it one."""
+    if game.curves is None:
+        return np.ones(len(multipliers))
+    return np.where(game.lagrangian.bends, np.maximum(multipliers / _LARGE, 1.0) ** 1.5, 1.0)
 
 
 def linearised(newton: Newton, point: Point) -> Equilibrium:
@@ -75,7 +119,7 @@ def linearised(newton: Newton, point: Point) -> Equilibrium:
     return Equilibrium(point.x, 0.0, state, game.stack(*point), 0.0)
 
 
-def _state(newton: Newton, point: Point, active: Array, regularisation: float) -> Array:
+def _state(newton: Newton, point: Point, active: Array, regularisation: Array | float) -> Array:
     """The state in which active rows are equalities, and the other rows have no effect."""
     duals, rest = np.split(point.multipliers, [len(active)])
     duals = np.where(active, np.maximum(duals, _VANISHING), _VANISHING)

@@ -44,6 +44,11 @@ class LuSystem:
         self._J_rows = J_rows[self._from_J]
         self._J_columns = np.r_[kinds.own_columns, n + kinds.shared_columns]
         self._R, self._R_transposed = compact(R), compact(R.T)
+        self._varying = np.flatnonzero(game.is_curved[entry_rows(R)])
+        if len(self._varying):  # the transpose shares its values
+            self._R = R.copy()
+            self._R_transposed = self._R.T
+        self._long_entries = np.flatnonzero(~is_single[entry_rows(R)])
         shape = (len(game.coupling), n)
         self._K = compact(from_entries(kinds.K_values, kinds.K_rows, kinds.K_columns, shape))
 
@@ -53,6 +58,14 @@ class LuSystem:
     def load(self, entries: Array, constant: Array, rhs: Array) -> None:
         self._values[: len(self._from_J)] = entries[self._from_J]
         self._constant, self._rhs = constant, rhs
+
+    def load_rows(self, values: Array) -> None:
+        if len(values):
+            entries, start = self._R.data, len(self._from_J)
+            entries[self._varying] = values
+            self._single_values = entries[self._R.indptr[self._singles]]
+            long = np.tile(entries[self._long_entries], 2)
+            self._values[start : start + len(long)] = long
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         game, soft = self._game, self._kinds.is_regularised

@@ -22,6 +22,7 @@ _MARGIN = 1e-2  # the slacks and multipliers of a start that is meant to stay ne
 _RETRIED_VARIABLES = 2000
 _MANY_ROWS = 500  # among this many, some row always cuts a cold start's interior-point steps short
 _ROUGHLY_CENTRED = 100.0  # times the smoothing: an error of a full step at which it may fall
+_NO_CURVES = np.zeros(0)
 _MOST_SUCCESSES = 20  # full steps are given up on a game where they fail more than one time in five
 
 
@@ -39,6 +40,15 @@ class Equilibrium(NamedTuple):
     norm: float
 
 
+class Tangent(NamedTuple):
+    """The conditions at a state. With curved rows, F is the gradient of the Lagrangians."""
+
+    v: Array
+    values: Array  # of F
+    entries: Array  # of its Jacobian
+    curves: Array  # the nonlinear parts of the curved rows
+
+
 class Newton:
     """A primal-dual interior-point method for a scaled game.
 
@@ -49,9 +59,14 @@ class Newton:
     def __init__(self, game: Game, timer: Timer, system: System | None = None) -> None:
         self.game, self.timer = game, timer
         with timer("set-up"):
-            self.system = system or system_for(game, timer)
-            self._F = F = game.pseudo_gradient
-            self._is_affine = not game.ranks.max(int(not F.is_affine_in_y))
+            self._curved = game.lagrangian if game.has_curves else None
+            priced = game.lagrangian.game if game.has_curves else game
+            self.system = system or system_for(priced, timer)
+            self._F = F = priced.pseudo_gradient
+            self._is_affine = game.is_affine_in_y
+            self._has_affine_costs = not game.ranks.max(
+                int(not game.pseudo_gradient.is_affine_in_y)
+            )
             self._has_many_rows = game.ranks.sum(game.p) >= _MANY_ROWS
             self._is_hard = layout(game).is_regularised[: game.p] == 0
             self._in_x = np.flatnonzero(F.columns < game.m)
@@ -80,19 +95,18 @@ class Newton:
     def _solve(
         self, x: Array, mu: float, start: Equilibrium | None, tolerance: float
     ) -> Equilibrium | None:
-        rhs = self.game.rhs(x)
         if start is None:
             if self._is_affine and self._successes > 0 and self._has_many_rows:
-                state, target = next(self._cold_starts(x, rhs, mu))
+                state, target = next(self._cold_starts(x, mu))
                 if reply := self._full_steps(x, mu, state, target, tolerance):
                     return reply
-            for state, target in self._cold_starts(x, rhs, mu):
+            for state, target in self._cold_starts(x, mu):
                 if reply := self._follow(x, mu, state, target, tolerance, _COLD_STEPS):
                     return reply
             return None
         if (target := 0.09 * start.mu) > mu:
             return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
-        is_promising = self._is_affine and self._successes > 0
+        is_promising = self._has_affine_costs and self._successes > 0
         if is_promising and (reply := self._full_steps(x, mu, start.state, mu, tolerance)):
             return reply
         return self._follow(x, mu, start.state, mu, tolerance, _WARM_STEPS)
@@ -119,9 +133,8 @@ class Newton:
                 state, model, length, miss = self._damped(
                     x, state, rhs, model, step, length, target
                 )
-                settled = miss <= _TANGENT * accuracy + _EPSILON or step.size <= _STILL * (
-                    1 + step.norm
-                )
+                is_still = step.size <= _STILL * (1 + (step.norm if self._curved is None else 0))
+                settled = miss <= _TANGENT * accuracy + _EPSILON or is_still
             if target > mu:
                 target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
             elif length == 1 and settled and step.error <= accuracy:
@@ -135,21 +148,27 @@ class Newton:
 
         They leave y's bounds on the way, so F must be affine.
         """
-        if not self.linearise(x, state, self.game.rhs(x)):
-            return None
+        model = self.linearise(x, state, rhs := self.game.rhs(x))
         for _ in range(_FULL_STEPS + (round(np.log10(target / mu)) if target > mu > 0 else 0)):
+            if model is None:
+                break
             step = self.step(state, target, REGULARISATION * target)
             if not step.size + step.blocking < np.inf:
                 break
             state = recentred(self.system, state, step, target)
+            is_done = step.error <= min(tolerance, 1 - CENTRALITY) * mu and step.blocking < 1
             if target > mu and step.error <= _ROUGHLY_CENTRED * target:
-                target = max(mu, 0.1 * target)
-                continue
-            if step.error <= min(tolerance, 1 - CENTRALITY) * mu and step.blocking < 1:
+                target, is_done = max(mu, 0.1 * target), False
+            elif not is_done:
+                with self.timer("linear algebra"):
+                    self.system.iterate_locally(state, target, REGULARISATION * target)
+            if not self._is_affine:
+                before, model = model, self.linearise(x, state, rhs)
+                is_done = is_done and model is not None
+                is_done = is_done and self._misses(before, model)[0] <= _TANGENT * tolerance * mu
+            if is_done:
                 self._successes = min(self._successes + 1, _MOST_SUCCESSES)
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
-            with self.timer("linear algebra"):
-                self.system.iterate_locally(state, target, REGULARISATION * target)
         self._successes -= 4
         self.timer.counts["restarts"] += 1
         return None
@@ -180,7 +199,7 @@ class Newton:
         """The derivative in x, along the equilibria, of a function with this gradient in v.
 
         With M the KKT matrix and a = M^-T (its gradient in y and the multipliers), that is its
-        gradient in x plus a' (-dF/dx, G, H).
+        gradient in x plus a' (-dF/dx, G, H), less a' times the curves' slopes in x.
         """
         self.factor(at)
         game, v = self.game, at.v
@@ -190,21 +209,27 @@ class Newton:
         with self.timer("linear algebra"):
             adjoint = self.system.solve_transposed(np.concatenate((in_y, in_multipliers)))
         with self.timer("derivatives"):
-            weights = self._F.linearize(v)[1][self._in_x] * adjoint[self._in_x_rows]
+            entries = self._F.linearize(self._with_multipliers(v, at.state))[1]
+            weights = entries[self._in_x] * adjoint[self._in_x_rows]
             through_costs = np.bincount(self._in_x_columns, weights, game.m)
             through_rows = self._R_x_transposed @ adjoint[game.n :]
+            if game.curves is not None:
+                in_z = game.curves.gradient(v[: game.m + game.n], adjoint[game.n :])
+                through_rows -= in_z[: game.m]
         return in_x + game.ranks.sum(through_rows - through_costs)
 
-    def _cold_starts(self, x: Array, rhs: Array, mu: float) -> Iterator[tuple[Array, float]]:
+    def _cold_starts(self, x: Array, mu: float) -> Iterator[tuple[Array, float]]:
         """States with their smoothing. The first suits every monotone game."""
         game = self.game
         # Off zero, where logarithms and quotients tend to be undefined.
         for guess in (0.0, 0.6, -0.6, 6.0, -6.0, 600.0):
             y = inside(game.y_lower, game.y_upper, np.full(game.n, guess), 0.5)
-            size = largest(self._F(game.stack(x, y)))
+            size = largest(game.pseudo_gradient(game.stack(x, y)))
+            if game.curves is not None:
+                size += 0 * largest(game.curves.gradient(np.r_[x, y], game.is_curved)[game.m :])
             if (size := game.ranks.max(np.nan_to_num(size, nan=np.inf, posinf=np.inf))) < np.inf:
                 break
-        yield self._centred(y, rhs, mu, max(size, 1.0))
+        yield self._centred(x, y, mu, max(size, 1.0))
         # In other games the central path can turn back. Gradient play, and little smoothing,
         # lead to a stable equilibrium instead.
         if len(game.coupling) and game.ranks.sum(game.n) <= _RETRIED_VARIABLES:
@@ -212,32 +237,58 @@ class Newton:
                 guess_y = y + direction
                 for length in 0.3 / np.sqrt(np.arange(1, 200)):
                     guess_y = inside(game.y_lower, game.y_upper, guess_y, _MARGIN)
-                    slopes = np.clip(np.nan_to_num(self._F(game.stack(x, guess_y))), -1, 1)
+                    slopes = game.pseudo_gradient(game.stack(x, guess_y))
+                    slopes = np.clip(np.nan_to_num(slopes), -1, 1)
                     guess_y -= length * (1 + np.abs(guess_y)) * slopes
                 yield self._centred(
-                    inside(game.y_lower, game.y_upper, guess_y, _MARGIN), rhs, mu, _MARGIN
+                    x, inside(game.y_lower, game.y_upper, guess_y, _MARGIN), mu, _MARGIN
                 )
 
-    def _centred(self, y: Array, rhs: Array, mu: float, multiplier: float) -> tuple[Array, float]:
+    def _centred(self, x: Array, y: Array, mu: float, multiplier: float) -> tuple[Array, float]:
         """The state at y whose multipliers are about `multiplier`, and its smoothing."""
         game = self.game
-        slacks = rhs[: game.p] - game.A @ y
+        slacks = game.slacks(x, y)
         excess = game.ranks.max(float(np.max(-slacks, initial=0.5)))
         slacks = np.where(self._is_hard, slacks, np.maximum(slacks, excess))
         target = max(mu, min(multiplier * excess, 1e6))
         return self.system.pack(y, np.r_[target / slacks, np.zeros(game.r)], slacks), target
 
-    def linearise(self, x: Array, state: Array, rhs: Array) -> tuple[Array, Array, Array] | None:
-        """Load F's tangent at the state. Returns (v, F, J), or None where F is undefined."""
-        self._factored = None
+    def _with_multipliers(self, v: Array, state: Array) -> Array:
+        if self._curved is None:
+            return v
+        return np.concatenate((v, state[self.system.multiplier_places[self._curved.rows]]))
+
+    def linearise(
+        self, x: Array, state: Array, rhs: Array, factors: Array | None = None
+    ) -> Tangent | None:
+        """Load the tangent at the state, or return None where a function is undefined.
+
+        With `factors`, the system gets each curved row times its factor, and the state holds its
+        multiplier over that factor.
+        """
+        self._factored, curved, curves = None, self._curved, _NO_CURVES
         with self.timer("derivatives"):
-            v = self.stack(x, state)
+            v = self._with_multipliers(self.stack(x, state), state)
+            if curved is not None and factors is not None:
+                v[self.game.width :] *= (factors := factors[curved.rows])
             values, entries = self._F.linearize(v)
             constant = values - self._along_followers(entries, v) + self._perturbation
-            if self.game.ranks.max(int(not np.isfinite(constant).all())):
+            if curved is not None:
+                curves, slopes, rhs = curved.curves(v), curved.row_entries(entries), rhs.copy()
+                rhs[curved.rows] += curved.along(entries, v) - curves
+                if factors is None:
+                    # Where a set has no interior, Newton's method would not converge unless the
+                    # conditions had the same regularisation as the matrix.
+                    bending = curved.bends[curved.rows] * v[self.game.width :]
+                    rhs[curved.rows] += self.system.static_regularisation * bending
+                else:
+                    rhs[curved.rows] *= factors
+                    slopes *= factors[curved.varying_rows]
+                self.system.load_rows(slopes)
+            if self.game.ranks.max(int(not np.isfinite(constant.sum() + curves.sum()))):
                 return None
             self.system.load(entries, constant, rhs)
-        return v, values, entries
+        return Tangent(v, values, entries, curves)
 
     def _along_followers(self, entries: Array, v: Array) -> Array:
         """J times v, without the columns of x."""
@@ -245,19 +296,39 @@ class Newton:
         products[self._in_x] = 0.0
         return np.bincount(self._F.rows, products, self.game.n)
 
+    def _misses(self, start: Tangent, end: Tangent) -> tuple[float, float, float, float]:
+        """How far the conditions at `end` are from the tangent at `start`.
+
+        Returns what that means for complementarity and F, the miss and the predicted change of F,
+        and the largest miss of a row over what is tolerable for it.
+        """
+        step = end.v - start.v
+        predicted = self._along_followers(start.entries, step)
+        miss = worst = largest(end.values - start.values - predicted)
+        change, of_rows = largest(predicted), 0.0
+        if (curved := self._curved) is not None:
+            rise, width = curved.along(start.entries, step), self.game.width
+            misses = np.abs(end.curves - start.curves - rise)
+            misses = np.maximum(misses - _EPSILON * np.abs(end.curves), 0)
+            worst = max(miss, largest(misses * end.v[width:]))
+            reach = largest(step[self.game.parts[1]])
+            of_rows = largest(misses / (np.abs(rise) + reach + _ROUNDING))
+            change = max(
+                change, largest(self._along_followers(np.abs(start.entries), np.abs(step)))
+            )
+        return self.game.ranks.max((worst, miss, change, of_rows))
+
     def _damped(
-        self, x: Array, state: Array, rhs: Array, model: tuple[Array, Array, Array],
-        step: Step, length: float, mu: float,
-    ) -> tuple[Array, tuple[Array, Array, Array] | None, float, float]:  # fmt: skip
-        """Shorten a step until F is defined at its end, and close enough to its tangent."""
-        v, values, entries = model
+        self, x: Array, state: Array, rhs: Array, model: Tangent, step: Step, length: float,
+        mu: float,
+    ) -> tuple[Array, Tangent | None, float, float]:  # fmt: skip
+        """Shorten a step until all is defined at its end, and close enough to its tangent."""
         for _ in range(60):
             trial = state + length * step.direction
             if (reached := self.linearise(x, trial, rhs)) is not None:
-                predicted = self._along_followers(entries, reached[0] - v)
-                sizes = largest(reached[1] - values - predicted), largest(predicted)
-                miss, change = self.game.ranks.max(sizes)
-                if miss <= 0.5 * max(change, length * (step.residual + mu)) + _ROUNDING:
-                    return trial, reached, length, miss
+                worst, miss, change, of_rows = self._misses(model, reached)
+                allowed = 0.5 * max(change, length * (step.residual + mu)) + _ROUNDING
+                if miss <= allowed and of_rows <= 1:
+                    return trial, reached, length, worst
             length *= 0.4
         return state, None, 0.0, np.inf

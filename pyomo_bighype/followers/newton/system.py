@@ -7,7 +7,8 @@ With R = [A; C], multipliers w = (lambda, nu), slacks s and a regularisation `re
     s lambda                      = mu
 
 Eliminating the slacks leaves the matrix [[J + reg, R'], [R, -theta]], where theta is
-s / lambda + reg. A row with one entry is eliminated too, into the diagonal of J.
+s / lambda + reg. A row with one entry is eliminated too, into the diagonal of J. For curved rows,
+R holds their tangents and J their curvature times w.
 """
 
 from typing import NamedTuple, Protocol
@@ -47,6 +48,9 @@ class System(Protocol):
 
     def load(self, entries: Array, constant: Array, rhs: Array) -> None:
         """Take F = constant + J_y y + J_sigma K y, with J's entries, and the right-hand sides."""
+
+    def load_rows(self, values: Array) -> None:
+        """Take new values for the entries of R in the game's curved rows."""
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         """Factor the matrix at the state, and solve for Newton's direction."""
@@ -96,7 +100,7 @@ class Layout(NamedTuple):
 def layout(game: Game) -> Layout:
     columns, (_, y, sigma, _) = game.pseudo_gradient.columns, game.parts
     own = np.flatnonzero((columns >= y.start) & (columns < y.stop))
-    shared = np.flatnonzero(columns >= sigma.start)
+    shared = np.flatnonzero((columns >= sigma.start) & (columns < sigma.stop))
     K = game.K[game.coupling]
     # Bounds that cross have no interior, so they give way like any other row.
     crossed = game.A @ (game.y_lower > game.y_upper).astype(float) != 0

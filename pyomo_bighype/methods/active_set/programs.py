@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_bighype.game.mpcc import PENALTY, Branch, Model, Mpcc, Trial
+from pyomo_bighype.game.mpcc import PENALTY, Branch, Model, Mpcc, Trial, Weights
 from pyomo_bighype.numerics import qp
 from pyomo_bighype.numerics.arrays import Array, Box, largest
 from pyomo_bighype.numerics.linear_program import LinearProgram
@@ -54,8 +54,8 @@ class QuadraticSteps:
         self._damping, self.dual_norm = _FIRST_DAMPING, 0.0
         self._known: Any = None  # the condensed equations and their subspace, while they last
         game = mpcc.game
-        self._on_equations, self._on_constraints = np.zeros(game.n), np.zeros(len(game.lower))
-        self._proposed = self._on_equations, self._on_constraints
+        self._weights = Weights(*map(np.zeros, (game.n, game.p + game.r, len(game.lower))))
+        self._proposed = self._weights
 
     def negligible(self, trial: Trial) -> float:
         return 1e-17 + 1e-13 * abs(trial.objective)
@@ -63,19 +63,23 @@ class QuadraticSteps:
     def propose(self, trial: Trial, model: Model) -> Array | None:
         mpcc, (active, _) = self._mpcc, self._branch
         lower, upper = mpcc.bounds(trial, self._branch)
-        if not np.isfinite(model.equations.sum() + model.constraints.sum() + model.gradient.sum()):
+        if not np.isfinite(sum(part.sum() for part in model)):
             return None
         is_new = self._known is None or self._known[0].equations is not model.equations
         condensed = _Condensed.of(mpcc, model.equations) if is_new else self._known[0]
         _, kept, columns, basis, factors = condensed
-        offset, own, hessian = np.zeros(len(lower)), mpcc.implicit, self._hessian(trial)
+        offset, own, hessian = (
+            np.zeros(len(lower)),
+            mpcc.implicit,
+            mpcc.hessian(trial, self._weights),
+        )
         if factors is not None:
             offset[mpcc.game.m + own] = -factors.solve(trial.equations[own])
         lower, upper, size = lower[columns], upper[columns], len(columns)
         fixed = lower == upper
         below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
         # The last unknown is the elastic slack of the leader's constraints.
-        eye, A = np.eye(size + 1), np.c_[mpcc.A @ basis, np.zeros(len(active))]
+        eye, A = np.eye(size + 1), np.c_[model.rows @ basis, np.zeros(len(active))]
         if is_new:
             equations = np.c_[(model.equations @ basis)[kept], np.zeros(len(kept))]
             self._known = condensed, qp.Subspace(np.vstack((equations, A[active], eye[:-1][fixed])))
@@ -98,30 +102,24 @@ class QuadraticSteps:
         if not mpcc.is_linear:
             duals, on_sides = np.zeros(len(trial.equations)), found.multipliers[: len(elastic)]
             slope = gradient + full @ found.point + found.multipliers @ rows
-            duals[kept] = -(slope @ subspace.inverse)[: len(kept)]
+            on_subspace, on_rows = -(slope @ subspace.inverse), np.zeros(len(active))
+            duals[kept], on_rows[active] = np.split(
+                on_subspace, [len(kept), len(equal_to) - fixed.sum()]
+            )[:2]
+            on_rows[~active] = found.multipliers[len(elastic) :][: (~active).sum()]
             if factors is not None:
                 slope = model.gradient + hessian @ step + on_sides @ model.constraints
                 slope += duals @ model.equations
                 duals[own] = -factors.solve(slope[mpcc.game.m + own], "T")
-            self._proposed = duals[: mpcc.game.n], on_sides @ mpcc.sides
-            self.dual_norm = float(np.abs(self._proposed[0]).sum())
+            game = mpcc.game
+            on_rows = np.r_[on_rows, duals[len(duals) - game.r :]] * game.is_curved
+            self._proposed = Weights(duals[: game.n], on_rows, on_sides @ mpcc.sides)
+            self.dual_norm = float(np.abs(np.r_[duals[: game.n], on_rows]).sum())
         return step
-
-    def _hessian(self, trial: Trial) -> Array:
-        mpcc, game = self._mpcc, self._mpcc.game
-        parts = [game.objective.hessian(trial.v, np.ones(1))]
-        if not mpcc.is_linear:
-            parts.append(game.constraints.hessian(trial.v, self._on_constraints))
-            parts.append(game.pseudo_gradient.hessian(trial.v, self._on_equations))
-        values, rows, columns = map(np.concatenate, zip(*parts))
-        in_v = mpcc.matrix(
-            np.where(np.isfinite(values), values, 0.0), rows, columns, (game.width,) * 2
-        )
-        return mpcc.to_v.T @ in_v @ mpcc.to_v
 
     def adapt(self, ratio: float, step: Array) -> bool:
         if ratio > ACCEPTED:  # a rejected step's multipliers say nothing
-            self._on_equations, self._on_constraints = self._proposed
+            self._weights = self._proposed
         if ratio > 0.4:
             self._damping = max(self._damping / 30, _LEAST_DAMPING)
         elif ratio < 0.1:
@@ -145,10 +143,10 @@ class LinearSteps:
         primal = slice(0, mpcc.game.parts[1].stop)
         lower[primal] = np.maximum(lower[primal], -self._radius)
         upper[primal] = np.minimum(upper[primal], self._radius)
-        equal = sp.vstack([model.equations, mpcc.A[active]], format="csr")
+        equal = sp.vstack([model.equations, model.rows[active]], format="csr")
         equal.resize((equal.shape[0], len(lower) + 1))
         elastic = sp.csr_array(-np.ones((len(trial.constraints), 1)))
-        if not np.isfinite(equal.data.sum() + model.constraints.sum() + model.gradient.sum()):
+        if not np.isfinite(sum(part.sum() for part in model)):
             return None
         size = max(largest(model.gradient), 1e-12)  # HiGHS's tolerances are absolute
         rhs = np.r_[
@@ -157,7 +155,7 @@ class LinearSteps:
         result = LinearProgram(
             np.r_[model.gradient, PENALTY] / size,
             sp.vstack(
-                [equal, sp.block_array([[model.constraints, elastic], [mpcc.A[~active], None]])]
+                [equal, sp.block_array([[model.constraints, elastic], [model.rows[~active], None]])]
             ),
             Box(np.where(np.arange(len(rhs)) < equal.shape[0], rhs, -np.inf), rhs),
             Box(

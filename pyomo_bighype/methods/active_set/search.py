@@ -37,7 +37,7 @@ class ActiveSetSearch:
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
         start, branch = self.mpcc.trial(point), Branch.of(active)
-        if not (self._is_dense or self._game.pseudo_gradient.is_affine_in_y):
+        if not (self._is_dense or self._game.is_affine_in_y):
             # Linear programs only creep along curved conditions, so these just break the ties.
             trial = minimise(self.mpcc, start, branch, 4)
             return trial and self._clean(trial)
@@ -107,7 +107,7 @@ class ActiveSetSearch:
         multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
         point = Point(x, on_bounds(game, y, active), multipliers)
         is_loose = largest(follower_errors(game, point)) > _LOOSE
-        if is_loose or not game.pseudo_gradient.is_affine_in_y:
+        if is_loose or not game.is_affine_in_y:
             # Where a cost is as flat as y ** 4, a tiny residual still hides a visible error in y.
             polished = on_active_set(self._newton, point, active)
             if is_loose or leader_violation(game, game.stack(*polished)) is None:

@@ -49,6 +49,7 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
                 break
             shifted = trial._replace(
                 equations=reached.equations - model.equations @ taken,
+                slacks=reached.slacks + model.rows @ taken,
                 constraints=reached.constraints - model.constraints @ taken,
             )
             if (corrected := steps.propose(shifted, model)) is None:

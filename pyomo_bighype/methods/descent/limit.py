@@ -51,14 +51,18 @@ def limit_test(function: SmoothedObjective, last: Smoothed) -> tuple[Stationarit
     function.smooth(max(_SHARPER * function.mu, _SHARPEST))
     if (at := function(last.x, last)) is None:
         return Stationarity(TEST, np.inf, allowed), last
+    feasible_set.forget_far_cuts(at.x)
     gradients = [at.gradient]
     for _ in range(_SAMPLES):
         gain, step, duals = first_order_gain(feasible_set, at.x, gradients, function.timer)
         if gain <= allowed and duals is not None:
             duals[0][feasible_set.outside] = -function.penalty.multipliers
             return Stationarity(TEST, gain, allowed, duals=duals), at
+        known = len(feasible_set.cuts)
         trials = (function(feasible_set.project(at.x + t * step), at) for t in (1.0, 0.1))
         if (trial := next(filter(None, trials), None)) is None:
+            if len(feasible_set.cuts) > known:
+                continue
             break
         if trial.value < at.value - allowed / 2:
             return Stationarity(TEST, gain, allowed), trial

@@ -78,20 +78,22 @@ class SmoothedObjective:
         if cuts:
             self._search.incumbents.reject(cuts[0].reason)
             # A ray's cut is a tangent, which holds everywhere only if F is affine.
-            self.feasible_set.add([cut for cut in cuts if not cut.is_ray or game.kind != "general"])
+            valid = [cut for cut in cuts if not cut.is_ray or game.kind != "general"]
+            self.feasible_set.add([cut for cut in valid if start is None or cut.serves(start.x)])
         elif reply is not None:
             self._trusted_norm = 4 * reply.norm / size
         return not cuts
 
     def enter(self, x: Array, near: Smoothed | None) -> Smoothed | None:
         """Evaluate at the nearest decision that leaves every follower a reply."""
+        self.feasible_set.forget_far_cuts(x)
         for _ in range(_ROUNDS_OF_CUTS):
             known = len(self.feasible_set.cuts)
             with self.timer("leader step"):
                 x = self.feasible_set.project(x)
             if (iterate := self(x, near)) is not None:
                 return iterate
-            if len(self.feasible_set.cuts) == known:
+            if len(self.feasible_set.cuts) <= known:
                 if near is None:
                     break
                 near = None

@@ -27,6 +27,8 @@ def linear_plan(game: Game) -> Callable[["Search", Array], None] | None:
     """
     if game.ranks.size > 1 or not (game.m and game.p) or game.is_price_player.any():
         return None
+    if game.has_curves:
+        return None
     F, (x, y, _, duals) = game.pseudo_gradient, game.parts
     if game.objective.degree[0] > 2 or (game.constraints.degree > 1).any() or not F.is_affine:
         return None

@@ -13,7 +13,7 @@ from pyomo_bighype.followers.newton.kernel.groups import Group, in_lanes
 from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, MEASURES, Plan
 from pyomo_bighype.followers.newton.system import Step, layout
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array, from_entries
+from pyomo_bighype.numerics.arrays import Array, entry_rows, from_entries
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.process import allowed_cores
 
@@ -64,6 +64,9 @@ class KernelSystem:
         self._K = from_entries(kinds.K_values, kinds.K_rows, self.y_places[kinds.K_columns], shape)
 
         state_start = source_start = 0
+        is_varying = game.is_curved[entry_rows(game.R)]
+        numbers = np.where(is_varying, np.cumsum(is_varying) - 1, -1)
+        self._curved: list[tuple[Array, Array, Array]] = []  # a table, places in it, their values
         for (group, plan), state, source in zip(groups, states, sources):
             span = slice(state_start, state_start + state.size)
             varying = self._varying[source_start : source_start + source.size].reshape(source.shape)
@@ -78,6 +81,11 @@ class KernelSystem:
             )
             fixed = _aligned(len(real), sum(part.shape[1] for part in parts))
             fixed[:] = np.hstack(parts)
+            if is_varying[group.R].any():
+                chunk, item = np.nonzero((which := in_lanes(numbers[group.R])) >= 0)
+                self._curved.append(
+                    (fixed.reshape(-1), chunk * fixed.shape[1] + item, which[chunk, item])
+                )
             memory = _aligned(len(real), (plan.slots + 2 * group.block.rows + plan.order) * LANES)
             tables.append((group, plan, (plan.schedule, fixed, varying, memory), span))
         self._tasks = [task for table in tables for task in self._split(*table)]
@@ -120,6 +128,10 @@ class KernelSystem:
             out=self._varying,
             mode="clip",
         )
+
+    def load_rows(self, values: Array) -> None:
+        for table, places, which in self._curved:
+            table[places] = values[which]
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         ranks, width = self._game.ranks, self._width
