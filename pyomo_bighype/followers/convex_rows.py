@@ -20,8 +20,8 @@ def not_convex_row(game: Game, x: Array, y: Array) -> str | None:
     values[np.isin(rows, rows[~np.isfinite(values)])] = 0.0
     # Each row's Hessian is one block of a matrix with an unknown for each row and variable.
     keys, places = np.unique(rows * np.int64(len(z)) + [left[own], right[own]], return_inverse=True)
-    row_of, places, shape = keys // len(z), places.reshape(2, -1), (len(keys),) * 2
-    hessian, sizes = (from_entries(part, *places, shape) for part in (values, np.abs(values)))
+    row_of, (first, second), shape = keys // len(z), places.reshape(2, -1), (len(keys),) * 2
+    hessian, sizes = (from_entries(part, first, second, shape) for part in (values, np.abs(values)))
     hessian.data[np.abs(hessian.data) <= _CANCELLED * sizes.data] = 0.0
     size = largest_by(entry_rows(hessian), np.abs(hessian.data), len(keys))
     for k in row_of[(size > 0) & (row_of >= game.p)][:1]:

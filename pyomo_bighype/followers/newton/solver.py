@@ -164,8 +164,8 @@ class Newton:
                     self.system.iterate_locally(state, target, REGULARISATION * target)
             if not self._is_affine:
                 before, model = model, self.linearise(x, state, rhs)
-                is_done = is_done and model is not None
-                is_done = is_done and self._misses(before, model)[0] <= _TANGENT * tolerance * mu
+                miss = self._misses(before, model)[0] if is_done and model else np.inf
+                is_done = miss <= _TANGENT * tolerance * mu
             if is_done:
                 self._successes = min(self._successes + 1, _MOST_SUCCESSES)
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
