@@ -239,14 +239,20 @@ def test_bad_input_raises_one_message_on_all_ranks(ranks, size, case):
         assert words in message
 
 
-def test_a_rank_that_dies_before_the_solve_ends_the_others():
+@pytest.mark.parametrize(
+    ("runner", "first_call"),
+    [((), "solve(market([comm.rank]), comm)"), (("-m", "mpi4py"), "pass")],
+    ids=["after its first call", "earlier, under python -m mpi4py"],
+)
+def test_a_rank_that_dies_ends_the_others(runner, first_call):
     program = (
         "from mpi4py.MPI import COMM_WORLD as comm; from tests.mpi_cases import market, solve;"
-        "solve(market([comm.rank * 99]), comm)"
+        f"{first_call}; solve(market([comm.rank * 99]), comm)"
     )
-    done = launch(2, "-c", program, seconds=100)
-    assert done.returncode == 1
+    done = launch(2, *runner, "-c", program, seconds=100)
+    assert done.returncode != 0  # which code it is depends on the launcher, and on its timing
     assert "IndexError" in done.stderr
+    assert "TIMED OUT" not in done.stdout + done.stderr
 
 
 def test_the_example_runs_under_mpiexec():
