@@ -10,6 +10,7 @@ from pyomo_bighype.analysis.settling import leader_violation, settle
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import Timer
 
@@ -84,7 +85,7 @@ def objective(
         raise BilevelError(f"Cannot plot {points!r} points. Give a whole number of at least 2.")
     if x is y:
         raise BilevelError(f"Both axes are '{x}'. Give two different variables.")
-    problem = read_model(model)
+    problem = read_model(model, purpose=Purpose.SCAN)
     columns = [_column(problem, variable) for variable in variables]
     grids = [
         _grid(variable, limits, keyword, points)

@@ -17,6 +17,7 @@ from pyomo_bighype.certify.violations import TOLERANCE
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import current, required
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.mip.cleaning import Cleaner
 from pyomo_bighype.numerics.timer import Timer
@@ -165,7 +166,7 @@ def exact_objective(model: Any) -> float:
 
     Integer followers have no equilibrium nearby to move to, so their values are verified instead.
     """
-    problem = read_model(model, integer_followers=True)
+    problem = read_model(model, integer_followers=True, purpose=Purpose.DECISION)
     game, x = problem.game, required(problem.x, problem.used_x)
     for j in np.flatnonzero(game.x_integer & (np.abs(x - x.round()) > TOLERANCE))[:1]:
         raise BilevelError(f"The decision is not feasible: '{problem.x[j].name}' is no integer.")

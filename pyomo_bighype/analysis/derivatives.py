@@ -9,9 +9,12 @@ from pyomo.common.collections import ComponentMap
 from pyomo_bighype.analysis.settling import settle
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.atoms import LEADER
 from pyomo_bighype.extraction.hidden import Hidden, shown
 from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.extraction.purpose import Purpose
+from pyomo_bighype.game.game import Point
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.agreement import require_same_values
@@ -60,7 +63,7 @@ def equilibrium(model: Any, *, comm: Any = None) -> None:
     """
     timer = Timer()
     with together(comm, timer, "equilibrium") as ranks, np.errstate(all="ignore"):
-        problem = read_part(model, ranks, False, timer.poll)
+        problem = read_part(model, ranks, False, timer.poll, Purpose.DECISION)
         point = problem.prepare(settle(problem.game, decision(problem), timer).point)
     Loader(problem, point).load_reply()
 
@@ -74,7 +77,7 @@ def hypergradient(model: Any, *, comm: Any = None) -> ComponentMap:
     """
     timer = Timer()
     with together(comm, timer, "hypergradient") as ranks, np.errstate(all="ignore"):
-        problem = read_part(model, ranks, True, timer.poll)
+        problem = read_part(model, ranks, True, timer.poll, Purpose.DECISION)
         settled = settle(problem.game, decision(problem), timer, with_objective=True)
         slope = problem.sense * settled.reply.hypergradient() / settled.scaled.x_scale
     return ComponentMap(shown(zip(problem.x, slope.tolist())))
@@ -86,7 +89,7 @@ def sensitivity(model: Any) -> Sensitivity:
     The matrix is dense, so a very large one is refused. Fix the leader's variables whose columns
     you do not need.
     """
-    problem = read_model(model, need_objective=False)
+    problem = read_model(model, need_objective=False, purpose=Purpose.DECISION)
     n, m = problem.game.n, problem.game.m
     if n * m > SENSITIVITY_ENTRIES:
         raise BilevelError(
@@ -101,12 +104,24 @@ def sensitivity(model: Any) -> Sensitivity:
     matrix /= settled.scaled.x_scale
     if not problem.is_reformulated:
         return Sensitivity(matrix, problem.y, problem.x)
+    return _as_stated(problem, settled.point, matrix)
+
+
+def _as_stated(problem: Problem, point: Point, matrix: Array) -> Sensitivity:
+    """dy*/dx without the hidden variables, and with the followers' defined ones."""
+    game, y = problem.game, problem.y
+    if (defined := problem.defined) is not None:
+        own = np.flatnonzero(defined.owners != LEADER)
+        slopes = defined.values.jacobian(game.stack(*point))[own]
+        in_x, in_y, in_sums, _ = (slopes[:, part] for part in game.parts)
+        matrix = np.vstack([matrix, in_x.toarray() + (in_y + in_sums @ game.K) @ matrix])
+        y = y + [defined.variables[k] for k in own]
     rows, columns = (
         [k for k, variable in enumerate(part) if not isinstance(variable, Hidden)]
-        for part in (problem.y, problem.x)
+        for part in (y, problem.x)
     )
     return Sensitivity(
-        matrix[rows][:, columns], [problem.y[k] for k in rows], [problem.x[k] for k in columns]
+        matrix[rows][:, columns], [y[k] for k in rows], [problem.x[k] for k in columns]
     )
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, current
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.followers.newton.kernel.groups import find_groups
@@ -32,7 +33,7 @@ def extract(model: Any) -> "GameView":
     no value counts as the middle of its bounds, or else as the point nearest to zero that is 0.5
     inside its one bound. The price of a shared constraint counts as zero.
     """
-    problem = read_model(model)
+    problem = read_model(model, purpose=Purpose.SCAN)
     game, timer = problem.game, Timer()
     x = _filled(current(problem.x), game.x_lower, game.x_upper)
     y = _filled(current(problem.y), game.y_lower, game.y_upper)

@@ -16,6 +16,7 @@ from pyomo_bighype.certify.worst_case import worst_case
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem, required
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.game.game import Game
@@ -129,9 +130,9 @@ def verify(model: Any, *, comm: Any = None) -> Verification:
     timer = Timer()
     with together(comm, timer, "verify") as ranks, np.errstate(all="ignore"):
         if ranks.size == 1:
-            problem = read_model(model, False, integer_followers=True)
+            problem = read_model(model, False, integer_followers=True, purpose=Purpose.POINT)
         else:
-            problem = read_part(model, ranks, False, timer.poll)
+            problem = read_part(model, ranks, False, timer.poll, Purpose.POINT)
         game, x, y = problem.game, decision(problem), required(problem.y)
         _require_convex(game, x, y, timer)
         (x, x_fraction), (y, y_fraction) = _whole(x, game.x_integer), _whole(y, game.y_integer)
@@ -140,9 +141,11 @@ def verify(model: Any, *, comm: Any = None) -> Verification:
         reply = Reply.at(game, v)
         leader = _leader(problem, reply, v, x_fraction, timer)
         followers = _followers(reply, y_fraction, timer)
+        *followers, leader = _with_definitions([*followers, leader], problem, v, reply.sizes)
         others = ranks.gather(_worst(f"rank {ranks.rank}", followers))
     elsewhere = others[: ranks.rank] + others[ranks.rank + 1 :]
-    if elsewhere or problem.objective is model:  # which stands for no objective
+    has_no_objective = problem.objective is model
+    if elsewhere or has_no_objective or problem.has_frozen_rivals:
         return Verification(leader, followers, elsewhere)
     return Verification(leader, followers, [], partial(_worst_case, reply, problem.sense))
 
@@ -210,6 +213,24 @@ def _leader(problem: Problem, reply: Reply, v: Array, fraction: Array, timer: Ti
             violated = f"definition of {', '.join(problem.dual_columns[k].name for k in wrong[:3])}"
     excess = float(np.maximum(rows.excess, fraction).max(initial=0))
     return PlayerCheck("leader", excess, violated, None, violated is None)
+
+
+def _with_definitions(
+    checks: list[PlayerCheck], problem: Problem, v: Array, sizes: Array
+) -> list[PlayerCheck]:
+    """Each player's check, with the equations that were substituted. The leader's is the last."""
+    if (defined := problem.defined) is None:
+        return checks
+    held = required(defined.variables)
+    equations = replace(problem.game, constraints=defined.values, lower=held, upper=held)
+    rows = check_leader(equations, v, sizes)
+    for i, constraint, excess, severity in zip(
+        defined.owners.tolist(), defined.constraints, rows.excess.tolist(), rows.severity.tolist()
+    ):
+        checks[i] = checks[i]._replace(infeasibility=max(checks[i].infeasibility, excess))
+        if severity > 1 and checks[i].violated is None:
+            checks[i] = checks[i]._replace(violated=constraint.name, ok=False)
+    return checks
 
 
 def _followers(reply: Reply, fraction: Array, timer: Timer) -> list[PlayerCheck]:

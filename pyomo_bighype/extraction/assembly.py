@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER, NOBODY, SHIFT
+from pyomo_bighype.extraction.defined import Defined, DefinedBounds, Shifted
 from pyomo_bighype.extraction.expressions import Table
 from pyomo_bighype.extraction.hidden import Hidden, HiddenVariable, shown
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
@@ -21,12 +24,12 @@ from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entrie
 from pyomo_bighype.numerics.checkpoints import checkpoint, checkpoints
 from pyomo_bighype.process import reading
 
-_UNSTATED = (SharedValue, Hidden)  # sources of rows that have no `dual`
+_UNSTATED = (SharedValue, Hidden, DefinedBounds)  # sources of rows that have no `dual`
 
 
 def read_model(
     model: Any, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
-    integer_followers: bool = False,
+    integer_followers: bool = False, purpose: Purpose = Purpose.SOLVE,
 ) -> Problem:  # fmt: skip
     """The game that a model states. The model is not changed.
 
@@ -37,7 +40,7 @@ def read_model(
         players = Players(model)
         if not players.followers:
             raise no_follower(model)
-        problem = Assembly(Reader(players, need_objective)).problem()
+        problem = Assembly(Reader(players, need_objective, purpose)).problem()
     if not integer_followers:
         require_continuous_followers(problem.game)
     return problem
@@ -67,9 +70,9 @@ class Assembly:
         table = _matrix(reader.walker.table, len(self.atoms.owner))
         operands = sp.vstack([sp.eye_array(table.shape[1]), table], format="csr")
         offsets = np.r_[np.zeros(table.shape[1]), reader.walker.table.constants]
-        self.costs, self.objective, self.constraints = (
+        self.costs, self.objective, self.constraints, self.defined = (
             _functions(sums, operands, offsets)
-            for sums in (reader.costs, reader.objective, reader.constraints)
+            for sums in (reader.costs, reader.objective, reader.constraints, reader.defined)
         )
         self.curves = [
             self._curves(rows, operands, offsets)
@@ -77,6 +80,7 @@ class Assembly:
         ]
         self._reach_rivals_through_aggregates()
         self.owner = np.array(self.atoms.owner, dtype=int)
+        self.owner[list(reader.definitions.by_atom)] = NOBODY
         self.inequalities = _matrix(reader.inequalities, len(self.owner))
         self.equalities = _matrix(reader.equalities, len(self.owner))
         self._read_domains()
@@ -96,7 +100,7 @@ class Assembly:
         forms.eliminate_zeros()
         at = curves.operand_rows[entry_rows(forms)]
         readers, owners = np.array(rows.owners)[at], owner[forms.indices]
-        for k in np.flatnonzero((owners != readers) & (owners != LEADER))[:1]:
+        for k in np.flatnonzero((owners != readers) & (owners != LEADER) & (owners != SHIFT))[:1]:
             self.reader.check_own([forms.indices[k]], readers[k], rows.sources[at[k]])
         return replace(curves, operands=forms)
 
@@ -146,9 +150,10 @@ class Assembly:
     def _used(self) -> Array:
         """Which atoms stand in a function or a row."""
         used = np.zeros(len(self.owner), dtype=bool)
-        for functions in (self.costs, self.objective, self.constraints, *self.curves):
+        for functions in (self.costs, self.objective, self.constraints, self.defined, *self.curves):
             used[functions.linear.indices] = used[functions.operands.indices] = True
         used[self.inequalities.indices] = used[self.equalities.indices] = True
+        used[self.reader.needed] = True
         return used
 
     def _rows_of(self, aggregates: list[int]) -> Sparse:
@@ -171,7 +176,7 @@ class Assembly:
         self.y = self.y[np.argsort(owner[self.y], kind="stable")]
         # The `dual_of` a priced constraint is a multiple of its price, and needs no column.
         prices: dict[int, list[tuple[int, float]]] = {}
-        for constraint, price, sign in self.reader.prices:
+        for constraint, price, sign in self.reader.sharing.prices:
             prices.setdefault(id(constraint), []).append((price, sign))
         duals = np.flatnonzero(used & (owner == DUAL)).tolist()
         aliases = [(k, *p) for k in duals for p in prices.get(id(_constraint(objects[k])), ())]
@@ -186,16 +191,18 @@ class Assembly:
             (len(owner), len(kept)),
         )
 
-    def _in_v(self, matrix: Sparse) -> Sparse:
-        shape = (matrix.shape[0], len(self.owner))
-        result = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape) @ self.to_v
+    def _in_v(self, matrix: Sparse, columns: Sparse | None = None) -> Sparse:
+        data, shape = (
+            (matrix.data, matrix.indices, matrix.indptr),
+            (matrix.shape[0], len(self.owner)),
+        )
+        result = sp.csr_array(data, shape=shape) @ (self.to_v if columns is None else columns)
         result.sort_indices()
         return result
 
-    def _functions_of_v(self, f: Functions) -> Functions:
-        return Functions(
-            self._in_v(f.linear), f.constant, self._in_v(f.operands), f.offset, f.batches
-        )
+    def _functions_of_v(self, f: Functions, columns: Sparse | None = None) -> Functions:
+        linear, operands = self._in_v(f.linear, columns), self._in_v(f.operands, columns)
+        return Functions(linear, f.constant, operands, f.offset, f.batches)
 
     def _rows(
         self, rows: Rows, matrix: Sparse, variables: Array, signs: Array
@@ -219,24 +226,62 @@ class Assembly:
             np.r_[np.array(rows.signs) * is_stated, np.zeros(count)][order],
         )
 
-    def _row_curves(self, is_bound: Array, is_pinned: Array) -> Functions | None:
-        """`Game.curves`. Each mask marks the rows that come from a variable's bounds."""
+    def _places(self, is_bound: Array, is_pinned: Array) -> list[Array]:
+        """The game's row for each of the reader's inequalities, and for each of its equalities.
+
+        Each mask marks the rows that come from a variable's bounds.
+        """
+        places = [np.flatnonzero(~is_bound), len(is_bound) + np.flatnonzero(~is_pinned)]
+        for place, rows in zip(places, (self.reader.inequalities, self.reader.equalities)):
+            place[np.argsort(rows.owners, kind="stable")] = place.copy()
+        return places
+
+    def _row_curves(self, places: list[Array], count: int) -> Functions | None:
+        """`Game.curves`, which has this many rows."""
         if not any(part.batches for part in self.curves):
             return None
-        count, width = len(is_bound) + len(is_pinned), len(self.x) + len(self.y)
-        batches: list[Batch] = []
-        for part, rows, places in zip(
-            self.curves,
-            (self.reader.inequalities, self.reader.equalities),
-            (np.flatnonzero(~is_bound), len(is_bound) + np.flatnonzero(~is_pinned)),
-        ):
-            place = np.empty(len(places), dtype=int)
-            place[np.argsort(rows.owners, kind="stable")] = places
-            batches += [replace(batch, rows=place[batch.rows]) for batch in part.batches]
+        width = len(self.x) + len(self.y)
+        batches = [
+            replace(batch, rows=place[batch.rows])
+            for part, place in zip(self.curves, places)
+            for batch in part.batches
+        ]
         operands = self._in_v(sp.vstack([part.operands for part in self.curves], format="csr"))
         offset = np.concatenate([part.offset for part in self.curves])
         nothing = sp.csr_array((count, width)), np.zeros(count)
         return Functions(*nothing, operands[:, :width], offset, tuple(batches))
+
+    def _defined(self, places: list[Array]) -> Defined:
+        reader, found = self.reader, self.reader.defined.sources
+        owners, shifts = np.array([(definition.owner, definition.shift) for definition in found]).T
+        select = from_entries(
+            np.ones(len(found)), shifts, np.arange(len(found)), (len(self.owner), len(found))
+        )
+        shifted = partial(
+            self._functions_of_v, columns=sp.hstack([self.to_v, select], format="csr")
+        )
+        stated = zip(self.curves, (self.inequalities, self.equalities), places)
+        senses = np.r_[reader.senses, reader.sense][owners]  # `LEADER` is the last
+        return Defined(
+            variables=[self.atoms.objects[definition.atom] for definition in found],
+            constraints=[definition.constraint for definition in found],
+            owners=owners,
+            senses=senses * ~np.isin(owners, self.owner[self.y[self.integer[self.y]]]),
+            values=self._functions_of_v(self.defined),
+            shifted=Shifted(
+                shifted(self.costs),
+                [(shifted(replace(f, linear=linear)), place) for f, linear, place in stated],
+                shifted(self.objective),
+                shifted(self.constraints),
+            ),
+            bound_rows=[
+                (source.variable, k, sign)
+                for source, k, sign in zip(
+                    reader.inequalities.sources, places[0].tolist(), reader.inequalities.signs
+                )
+                if source.__class__ is DefinedBounds
+            ],
+        )
 
     def problem(self) -> Problem:
         reader, players, objects, y = self.reader, self.reader.players, self.atoms.objects, self.y
@@ -258,7 +303,8 @@ class Assembly:
         x_vars, y_vars = ([objects[atom] for atom in atoms.tolist()] for atoms in (self.x, y))
         blocks = [player.block for player in reader.players.followers]
         costs, constraints = reader.costs.sources, reader.constraints.sources
-        objective = reader.objective.sources[0]
+        objective, prices = reader.objective.sources[0], reader.sharing.prices
+        places = self._places(is_bound, is_pinned)
         ranges = np.array(reader.ranges, dtype=float).reshape(-1, 2)
         is_shown = np.array([x.__class__ is not HiddenVariable for x in x_vars], dtype=bool)
         game = Game(
@@ -270,14 +316,14 @@ class Assembly:
             lower=ranges[:, 0],
             upper=ranges[:, 1],
             costs=self._functions_of_v(self.costs),
-            is_price_player=np.isin(np.arange(len(costs)), reader.markets),
+            is_price_player=np.isin(np.arange(len(costs)), reader.sharing.markets),
             y_owner=self.owner[y],
             y_lower=lower,
             y_upper=upper,
             y_integer=self.integer[y],
             A=A, b=b, G=G, A_owner=A_owner, is_bound=is_bound,
             C=C, d=d, H=H, C_owner=C_owner,
-            curves=self._row_curves(is_bound, is_pinned),
+            curves=self._row_curves(places, len(rows)),
             K=self._in_v(self.sums)[:, len(self.x) : len(self.x) + len(y)],
             D=self._dual_map(rows, signs),
             names=Names(
@@ -306,12 +352,14 @@ class Assembly:
             rows=rows,
             row_signs=signs * has_multiplier,
             bound_signs=-senses[owners] * bound_signs,
-            prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in reader.prices],
+            prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in prices],
             suffixes=reader.players.suffixes,
             constraint_count=len(players.shared)
             + sum(len(player.constraints) for player in (players.leader, *players.followers)),
             stale=reader.walker.stale,
-            is_reformulated=bool(reader.hidden),
+            is_reformulated=bool(reader.hidden or reader.maxima.found or len(self.defined)),
+            has_frozen_rivals=reader.kinks.has_frozen,
+            defined=self._defined(places) if len(self.defined) else None,
         )
 
     def _has_multiplier(self, rows: list[Any], owners: Array) -> Array:
@@ -336,6 +384,15 @@ class Assembly:
         place = {id(_constraint(variable)): k for k, variable in enumerate(variables)}
         found = [j for j, row in enumerate(rows) if id(row) in place] if place else []
         columns = [place[id(rows[j])] for j in found]
+        defining = {id(found.constraint) for found in self.reader.defined.sources}
+        is_written = self.reader.purpose is Purpose.TRANSFORM
+        for variable in self.reader.players.multipliers if is_written else variables:
+            if id(constraint := _constraint(variable)) in defining:
+                raise BilevelError(
+                    f"'{variable.name}' is the dual_of '{constraint.name}', which defines a "
+                    "variable and is substituted. Its value is loaded after a solve, but no "
+                    "expression or transformation can use it. Delete the dual_of."
+                )
         for k in sorted(set(range(len(variables))) - set(columns))[:1]:
             raise BilevelError(
                 f"'{variables[k].name}' is the dual_of a constraint that has no multiplier. Use "

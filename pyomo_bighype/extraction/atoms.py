@@ -7,6 +7,7 @@ from pyomo_bighype.modeling.duals import Multipliers
 
 # An atom's owner is a follower's index, or one of these.
 LEADER, AGGREGATE, DUAL = -1, -2, -3
+KINK, SHIFT, NOBODY = -4, -5, -6  # of a `Kink`, a `Definition`, and a variable that is substituted
 
 # A long sum of one follower's variables makes a dense block in its Hessian, unless it is lifted.
 # Among many followers each such aggregate widens the coupling, so only far longer ones are.
@@ -35,6 +36,10 @@ class Atoms:
         self.objects.append(thing)
         self.owner.append(owner)
         return len(self.owner) - 1
+
+    def spans_ranks(self, aggregate: int) -> bool:
+        """Whether an aggregate has parts that this process does not know."""
+        return False
 
     def adopt(self, variable: Any) -> int:
         """Number a variable that the scan of the active blocks did not list."""

@@ -7,7 +7,7 @@ is expanded and the result is as large as the model as written.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -46,6 +46,7 @@ class Walker:
         self.atoms = atoms
         self.table = Table()
         self.stale: list[Remainder] = []  # what an MPI solve has left in the Aggregates
+        self.read_kink: Callable[[Any, Any], Form | None] = lambda node, source: None
         self._number = atoms.number
         self._templates: dict[tuple[Any, ...], Template] = {}
         self._variable = self._template("var")
@@ -71,6 +72,10 @@ class Walker:
     def product(self, atom: int, other: "Form | int") -> Node:
         """An atom times a form or another atom."""
         return self._combine("mul", (self._node(atom), self._node(other)))
+
+    def term(self, operation: str, parts: Sequence[Form | float], detail: Any = None) -> Node:
+        """One of `Template`'s operations on forms and numbers."""
+        return self._combine(operation, tuple(map(self._node, parts)), detail)
 
     def _add(self, node: Any, weight: float, out: Form) -> None:
         handler = self._handlers.get(node.__class__)
@@ -142,7 +147,7 @@ class Walker:
             return
         right = self._operand(second)
         if isinstance(right, float):
-            self._add_operand(left, weight * right, out)
+            self.add_operand(left, weight * right, out)
         elif weight:
             out.terms.append((weight, self._combine("mul", (self._node(left), self._node(right)))))
 
@@ -160,7 +165,7 @@ class Walker:
         elif isinstance(exponent, float) and exponent == 0.0:
             out.constant += weight
         elif isinstance(exponent, float) and exponent == 1.0:
-            self._add_operand(base, weight, out)
+            self.add_operand(base, weight, out)
         elif not weight:
             return
         elif isinstance(exponent, float) and exponent > 0 and exponent.is_integer():
@@ -182,6 +187,10 @@ class Walker:
             out.constant += weight * number(node)
         elif isinstance(node, ex.Expr_ifExpression) and _is_fixed(node.args[0]):
             self._add(node.args[1 if value(node.args[0]) else 2], weight, out)
+        elif not weight:
+            return
+        elif (kink := self.read_kink(node, self._source)) is not None:
+            self.add_operand(kink, weight, out)
         else:
             raise BilevelError(
                 f"'{self._source.name}' uses {node.getname()}(), which has no exact derivatives "
@@ -189,7 +198,7 @@ class Walker:
                 "constraints."
             )
 
-    def _add_operand(self, operand: Any, weight: float, out: Form) -> None:
+    def add_operand(self, operand: Any, weight: float, out: Form) -> None:
         if isinstance(operand, Form):
             self._spend(len(operand.linear) + len(operand.terms))
             _merge(operand, weight, out)

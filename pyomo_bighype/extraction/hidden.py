@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo_bighype.extraction.atoms import Atoms
 from pyomo_bighype.extraction.expressions import Form
+from pyomo_bighype.modeling.shared import SharedValue
 
 
 class Hidden:
@@ -43,7 +44,7 @@ class HiddenVariable(Hidden):
         """None where a variable that it depends on has no value, or a function is undefined."""
         try:
             found = self.evaluate()
-            return None if found is None else float(found)
+            return None if found is None or math.isnan(found) else float(found)
         except (ArithmeticError, ValueError, TypeError):
             return None
 
@@ -88,8 +89,8 @@ class Additions:
         return self._followers + len(self.players) - 1, cost
 
     def _numbered(self, source: Any, role: str) -> tuple[Any, str, int]:
-        if isinstance(source, Hidden):
-            return self._numbered(source.source, role)
+        source = source.source if isinstance(source, Hidden) else source
+        source = source.constraint if isinstance(source, SharedValue) else source
         self._counts[id(source), role] += 1
         return source, role, self._counts[id(source), role]
 

@@ -8,6 +8,8 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_bighype.extraction.atoms import LEADER
+from pyomo_bighype.extraction.defined import DefinedBounds
 from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.game.game import Point
@@ -62,6 +64,8 @@ class Loader:
         problem, point = self._solution()
         duals = problem.dual_values(point)
         duals.update((c, a) for c, a in self._of_leader(0) if not isinstance(c, DualDomain))
+        if problem.defined and self._leader_duals:
+            duals.update(problem.defined.of_leader(problem.stacked(point), self._leader_duals[0]))
         return _select(duals, cons_to_load)
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
@@ -71,6 +75,10 @@ class Loader:
         costs.update((variable, 0.0) for variable, _ in problem.idle)
         costs.update((x, a) for x, a in self._of_leader(1) if not isinstance(x, SharedValue))
         costs.update((c.variable, a) for c, a in self._of_leader(0) if isinstance(c, DualDomain))
+        if (defined := problem.defined) and self._leader_duals:
+            costs.update((x, 0.0) for x, i in zip(defined.variables, defined.owners) if i == LEADER)
+            rows = zip(problem.constraints, (problem.sense * self._leader_duals[0]).tolist())
+            costs.update((c.variable, a + 0.0) for c, a in rows if isinstance(c, DefinedBounds))
         return _select(costs, vars_to_load)
 
     def _of_leader(self, part: int) -> Iterable[tuple[Any, float]]:

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.defined import Defined
 from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.modeling.duals import LoadedDuals
@@ -17,7 +18,9 @@ from pyomo_bighype.numerics.arrays import Array
 class Totals(Protocol):
     """The values that one MPI rank must load, but cannot compute alone."""
 
-    def record(self, point: Point) -> None: ...
+    def record(self, point: Point, v: Array) -> None: ...
+
+    def stacked(self, point: Point) -> Array: ...
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]: ...
 
@@ -55,12 +58,18 @@ class Problem:
     totals: Totals | None = None  # in an MPI run
     notes: list[str] = field(default_factory=list)  # on how the model was understood
     is_reformulated: bool = False  # whether its form may rest on the variables' bounds
+    has_frozen_rivals: bool = False  # whether a follower's cost holds its rivals' current values
+    defined: Defined | None = None  # the variables that were substituted
 
     def prepare(self, point: Point) -> Point:
         """Make a point ready to be loaded. In an MPI run, all ranks call this together."""
         if self.totals is not None:
-            self.totals.record(point)
+            self.totals.record(point, self.game.stack(*point))
         return point
+
+    def stacked(self, point: Point) -> Array:
+        """The v of a point that has been prepared."""
+        return self.game.stack(*point) if self.totals is None else self.totals.stacked(point)
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]:
         """Each variable with its value at the point."""
@@ -74,6 +83,10 @@ class Problem:
         if self.duals:
             duals = self.loaded_duals(point).by_id
             yield from ((var, duals.get(id(row), 0.0)) for var, row in self.duals if not var.fixed)
+        if self.defined is not None:
+            yield from zip(
+                self.defined.variables, self.defined.values(self.stacked(point)).tolist()
+            )
         yield from self.idle
         yield from ((remainder, 0.0) for remainder in self.stale)
         if self.totals is not None:
@@ -84,6 +97,8 @@ class Problem:
         stated = np.flatnonzero(self.row_signs)
         prices = [(constraint, sign * float(point.y[j])) for constraint, j, sign in self.prices]
         prices = prices if self.totals is None else self.totals.duals(point)
+        if self.defined is not None:
+            prices += self.defined.of_followers(self.stacked(point), point.multipliers)
         return LoadedDuals(
             [self.rows[k] for k in stated.tolist()] + [constraint for constraint, _ in prices],
             (self.row_signs[stated] * point.multipliers[stated]).tolist() + [a for _, a in prices],
@@ -101,7 +116,9 @@ class Problem:
         costs = np.bincount(game.R.indices[game.R.indptr[bounds]], costs, game.n).astype(float)
         has_none = game.is_price_player | (np.bincount(game.y_owner, game.y_integer, game.N) > 0)
         known = np.flatnonzero(~has_none[game.y_owner]).tolist()
-        return ComponentMap(shown(zip([self.y[j] for j in known], costs[known].tolist())))
+        found = ComponentMap(shown(zip([self.y[j] for j in known], costs[known].tolist())))
+        found.update(self.defined.reduced_costs(point.multipliers) if self.defined else ())
+        return found
 
 
 def required(variables: list[Any], needed: Array | bool = True) -> Array:

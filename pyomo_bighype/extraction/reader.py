@@ -1,7 +1,8 @@
 """Reads each player's objective and constraints into forms, and refuses what has no place."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -10,13 +11,20 @@ from pyomo.core import maximize, value
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.atoms import DUAL, LEADER, Atoms
+from pyomo_bighype.extraction.algebra import Algebra
+from pyomo_bighype.extraction.atoms import DUAL, LEADER, SHIFT, Atoms
+from pyomo_bighype.extraction.defined import DefinedBounds
+from pyomo_bighype.extraction.definitions import Definitions, Row
 from pyomo_bighype.extraction.expressions import Form, Node, Table, Walker, missing
 from pyomo_bighype.extraction.hidden import Additions
+from pyomo_bighype.extraction.kinks import Kinks
+from pyomo_bighype.extraction.maxima import Maxima
 from pyomo_bighype.extraction.ownership import Player, Players
+from pyomo_bighype.extraction.purpose import Purpose
+from pyomo_bighype.extraction.sharing import Sharing
+from pyomo_bighype.extraction.trends import Trends
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.duals import DualDomain
-from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
 
@@ -68,37 +76,33 @@ class Reader:
     """A model's functions and rows over atoms, with every objective minimised."""
 
     def __init__(
-        self, players: Players, need_objective: bool,
+        self, players: Players, need_objective: bool, purpose: Purpose = Purpose.SOLVE,
         walker: Walker | None = None,
     ) -> None:  # fmt: skip
-        self.players = players
+        self.players, self.purpose = players, purpose
         self.walker = walker or Walker(Atoms(players))
         self.atoms = self.walker.atoms
         self.inequalities, self.equalities = Rows(), Rows()
         self.costs, self.objective, self.constraints = Sums(), Sums(), Sums()
+        self.defined = Sums()  # the value of each `Definition` among its sources
         self.ranges: list[tuple[float, float]] = []  # of the leader's constraints
         self.bounds: dict[int, tuple[float, float]] = {}  # of allocations and prices
-        self.prices: list[tuple[Any, int, float]] = []  # constraint, atom, sign of its `dual`
+        self.needed: list[int] = []  # atoms whose current values have been read into a form
         self.senses = [_sense(player.objective()) for player in players.followers]
         self.sense = 1.0
         self.hidden = Additions(self.atoms, len(players.followers))
-        self.markets: list[int] = []  # the players that set a price
+        self.algebra = Algebra(self.walker)
+        self.trends = Trends(self.algebra, self._range_of)
+        self.maxima = Maxima(self.algebra, self.trends)
+        self.walker.read_kink = self.maxima.read
+        self.definitions = Definitions(self.algebra, self.trends, self.maxima)
+        self.kinks = Kinks(self, self.algebra, self.trends, self.maxima)
+        self.sharing = self._sharing()
 
-        for i in range(len(players.followers)):
-            self._read_follower(i)
-        if players.leader.objectives or need_objective:
-            objective = players.leader.objective()
-            self.sense = _sense(objective)
-            self.objective.append(
-                self.walker.read(objective.expr, self.sense, objective), objective
-            )
-        else:
-            self.objective.append(Form(), players.model)
-        for constraint in players.leader.constraints:
-            lower, form, upper = self._bounded(constraint)
-            self._restrict_leader(form, lower, upper, constraint)
+        self._read_followers()
+        self._read_leader(need_objective)
         for constraint in players.shared:
-            self._read_shared(constraint)
+            self.sharing.read(self._bounded(constraint))
         for variable in players.multipliers:
             self._read_dual_domain(variable)
         for source, cost in self.hidden.players:
@@ -106,13 +110,43 @@ class Reader:
         for player in players.followers:
             _require_a_decision(player)
 
+    def _sharing(self) -> Sharing:
+        return Sharing(self)
+
     def restrict(self, owner: int, form: Form, lower: float, upper: float, source: Any) -> None:
         """Add the row lower <= form <= upper to a follower, or to `LEADER`."""
+        form = self.substituted(form, owner, source)
+        if self.maxima.found:
+            lower, form, upper = self.kinks.in_row(form, owner, lower, upper, source)
         if owner == LEADER:
             return self._restrict_leader(form, lower, upper, source)
-        linear, shift = self.atoms.expand(form.linear), form.constant
-        self.check_own(linear, owner, source)
+        linear, shift = form.linear, form.constant
+        if not {owner, LEADER}.issuperset(map(self.atoms.owner.__getitem__, linear)):
+            self.check_own(linear := self.atoms.expand(linear), owner, source)
         self._restrict_follower(owner, linear, lower - shift, upper - shift, source, form.terms)
+
+    def substituted(self, form: Form, owner: int, source: Any) -> Form:
+        """A player's form without the variables that equations define."""
+        is_any = self.definitions.by_atom
+        return self.definitions.substituted(form, owner, source) if is_any else form
+
+    def smooth_cost(self, form: Form, owner: int, source: Any) -> Form:
+        """A player's cost without defined variables and kinks."""
+        form = self.substituted(form, owner, source)
+        return self.kinks.in_cost(form, owner, source) if self.maxima.found else form
+
+    @cached_property
+    def has_integer_followers(self) -> bool:
+        return not all(v.is_continuous() for p in self.players.followers for v in p.variables)
+
+    def _range_of(self, atom: int) -> tuple[float, float]:
+        """A variable's bounds. An analysis may be asked about a decision beyond them."""
+        variable = self.atoms.objects[atom]
+        lower, upper = self.bounds.get(atom) or bounds(variable)
+        if self.purpose.moves_leader or self.atoms.owner[atom] != LEADER:
+            return lower, upper
+        held = variable.value
+        return (lower, upper) if held is None else (min(lower, held), max(upper, held))
 
     def _read_dual_domain(self, variable: Any) -> None:
         if not variable.fixed and not variable.is_continuous():
@@ -129,38 +163,94 @@ class Reader:
             form.linear[self.atoms.adopt(variable) if atom is None else atom] = 1.0
             self._restrict_leader(form, lower, upper, DualDomain(variable))
 
-    def _read_follower(self, i: int) -> None:
-        player = self.players.followers[i]
-        objective = player.objective()
-        cost = self.walker.read(objective.expr, self.senses[i], objective)
-        cost.linear = self.atoms.lift(cost.linear, own_too=False)
-        self.costs.append(cost, objective)
-        owner, allowed = self.atoms.owner.__getitem__, {i, LEADER}
-        checkpoint()
-        for constraint in player.constraints:
-            lower, form, upper = self._bounded(constraint)
-            if not allowed.issuperset(map(owner, form.linear)):
-                form.linear = self.atoms.expand(form.linear)
-                self.check_own(form.linear, i, constraint)
-            self._restrict_follower(i, form.linear, lower, upper, constraint, form.terms)
+    def _read_followers(self) -> None:
+        """All rows come first, since any cost may use a variable that one of them defines."""
+        followers, owner = self.players.followers, self.atoms.owner.__getitem__
+        priced = {id(v.parent_component().constraint(v.index())) for v in self.players.multipliers}
+        waiting = []
+        for i, player in enumerate(followers):
+            checkpoint()
+            rows, allowed = list(map(self._bounded, player.constraints)), {i, LEADER}
+            if any(
+                row[1].terms or not allowed.issuperset(map(owner, row[1].linear)) for row in rows
+            ):
+                waiting.append((i, self.definitions.of_follower(i, rows, priced)))
+                continue
+            for lower, form, upper, constraint in rows:
+                self._restrict_follower(i, form.linear, lower, upper, constraint)
+        self._state_definitions()
+        for i, rows in waiting:
+            checkpoint()
+            for lower, form, upper, constraint in rows:
+                self.restrict(i, form, lower, upper, constraint)
+        for i, player in enumerate(followers):
+            checkpoint()
+            objective = player.objective()
+            cost = self.walker.read(objective.expr, self.senses[i], objective)
+            cost = self.smooth_cost(cost, i, objective)
+            cost.linear = self.atoms.lift(cost.linear, own_too=False)
+            self.costs.append(cost, objective)
+
+    def _read_leader(self, need_objective: bool) -> None:
+        leader, operands = self.players.leader, len(self.walker.table.atoms)
+        objective, goal = self.players.model, Form()
+        if leader.objectives or need_objective:
+            objective = leader.objective()
+            self.sense = _sense(objective)
+            goal = self.walker.read(objective.expr, self.sense, objective)
+        rows = list(map(self._bounded, leader.constraints))
+        if self._may_define_for_leader():
+            rows = self.definitions.of_leader(rows, goal, partial(self._kept_atoms, operands))
+            self._state_definitions()
+        self.objective.append(self.smooth_cost(goal, LEADER, objective), objective)
+        for lower, form, upper, constraint in rows:
+            self.restrict(LEADER, form, lower, upper, constraint)
+
+    def _may_define_for_leader(self) -> bool:
+        return not self.purpose.keeps_columns
+
+    def _kept_atoms(self, operands: int) -> Container[int]:
+        """Those that followers use, which so many entries of the table of operands belong to."""
+        if self.has_integer_followers:  # whose search takes fewer products than a definition makes
+            return range(len(self.atoms.owner))
+        kept = {*self.walker.table.atoms[:operands], *self.needed}
+        for found in (
+            self.costs,
+            self.inequalities,
+            self.equalities,
+            self.constraints,
+            self.defined,
+        ):
+            kept.update(found.atoms, *[lists[2] for lists in found.terms.values()])
+        forms = [cost for _, cost in self.hidden.players]
+        forms += [self._bounded(constraint).form for constraint in self.players.shared]
+        return kept.union(*map(self.algebra.atoms_in, forms))
+
+    def _state_definitions(self) -> None:
+        """Note the value of each new one, and keep its variable's bounds as a row."""
+        for definition, form in self.definitions.resolve():
+            self.defined.append(self.kinks.as_written(form), definition)
+            lower, upper = self.definitions.limits(definition.atom, form)
+            source = DefinedBounds(definition.constraint, self.atoms.objects[definition.atom])
+            if lower > -math.inf or upper < math.inf:
+                self.restrict(definition.owner, form, lower, upper, source)
 
     def check_own(self, atoms: Iterable[int], i: int, constraint: Any) -> None:
         """Refuse a constraint of follower i on what neither it nor the leader decides."""
         for atom in atoms:
-            owner, name = self.atoms.owner[atom], self.atoms.objects[atom].name
+            owner, variable = self.atoms.owner[atom], self.atoms.objects[atom]
             if owner == DUAL:
                 raise BilevelError(
-                    f"Constraint '{constraint.name}' uses the multiplier '{name}'. "
+                    f"Constraint '{constraint.name}' uses the multiplier '{variable.name}'. "
                     "Use dual_of in the leader's objective and constraints only."
                 )
-            if owner not in (i, LEADER):
+            if owner not in (i, LEADER, SHIFT):
                 raise BilevelError(
-                    f"Constraint '{constraint.name}' uses '{name}', which belongs to another "
-                    "follower. Declare it outside the followers as a SharedConstraint."
+                    f"Constraint '{constraint.name}' uses '{variable.name}', which belongs to "
+                    "another follower. Declare it outside the followers as a SharedConstraint."
                 )
 
-    def _bounded(self, constraint: Any) -> tuple[float, Form, float]:
-        """A constraint as lower <= form <= upper, where the form has no constant."""
+    def _bounded(self, constraint: Any) -> Row:
         try:
             relation = constraint.expr
             is_ranged = relation.__class__ is ex.RangedExpression
@@ -180,7 +270,7 @@ class Reader:
                 f"variable ({error}). Give it a number, or write it as two constraints."
             ) from error
         constant, form.constant = form.constant, 0.0
-        return lower - constant, form, upper - constant
+        return Row(lower - constant, form, upper - constant, constraint)
 
     def _restrict_follower(
         self, i: int, linear: dict[int, float], lower: float, upper: float, source: Any,
@@ -201,77 +291,6 @@ class Reader:
         if lower > -math.inf or upper < math.inf:
             self.constraints.append(form, source)
             self.ranges.append((lower, upper))
-
-    def _read_shared(self, constraint: Any) -> None:
-        lower, form, upper = self._bounded(constraint)
-        form.linear = self.atoms.expand(form.linear)
-        uses: dict[int, dict[int, float]] = {}
-        for atom, factor in form.linear.items():
-            uses.setdefault(self.atoms.owner[atom], {})[atom] = factor
-        of_leader = uses.pop(LEADER, {})
-        if form.terms or DUAL in uses:
-            raise BilevelError(
-                f"SharedConstraint '{constraint.name}' must be linear in the players' variables. "
-                "Rewrite it, or declare it as a Constraint of the leader."
-            )
-        if not uses:
-            self._restrict_leader(form, lower, upper, constraint)
-        elif constraint.parent_component().sharing == "priced":
-            self._price(constraint, form, lower, upper, uses)
-        elif -math.inf < lower < upper < math.inf:
-            raise BilevelError(
-                f"SharedConstraint '{constraint.name}' has two sides, which one allocation "
-                "cannot split. Write it as two shared constraints."
-            )
-        elif lower > -math.inf or upper < math.inf:
-            form.linear = of_leader
-            sides = [0.0 if math.isfinite(side) else side for side in (lower, upper)]
-            for i, use in uses.items():
-                part = SharedValue(constraint, self.players.followers[i].block)
-                atom = self.atoms.add(part, LEADER)
-                self.bounds[atom] = self._allocation_bounds(use, lower, upper)
-                self._restrict_follower(i, {**use, atom: -1.0}, sides[0], sides[1], part)
-                form.linear[atom] = 1.0
-            self._restrict_leader(form, lower, upper, constraint)
-
-    def _allocation_bounds(
-        self, use: dict[int, float], lower: float, upper: float
-    ) -> tuple[float, float]:
-        """The bounds on an allocation that those of its follower's variables imply."""
-        least = most = 0.0
-        for atom, factor in use.items():
-            ends = sorted(factor * end for end in bounds(self.atoms.objects[atom]))
-            least, most = least + ends[0], most + ends[1]
-        return least if upper < math.inf else -math.inf, most if lower > -math.inf else math.inf
-
-    def _price(
-        self, constraint: Any, body: Form, lower: float, upper: float, uses: dict[int, Any]
-    ) -> None:
-        """Add a market for each side: it sets a price, which is zero unless the side binds."""
-        sense = self._sense_among(uses)
-        sides = [("upper", 1.0, upper)] + [("lower", -1.0, lower)] * (lower != upper)
-        for side, sign, level in sides:
-            if math.isinf(level):
-                continue
-            excess = Form()
-            excess.linear, excess.constant = body.linear, -level
-            price = self._add_market(SharedValue(constraint, side), sign, excess, lower == upper)
-            self.prices.append((constraint, price, -sign * sense))
-            for i, use in uses.items():
-                paid = [(sign * a, self.walker.product(price, k)) for k, a in use.items()]
-                self.costs.add_terms(i, paid)
-
-    def _sense_among(self, followers: Iterable[int]) -> float:
-        return max((self.senses[i] for i in followers), default=-1.0)
-
-    def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
-        """Returns the atom by which the followers know its price."""
-        market, cost = self.hidden.player(target.constraint)
-        price = self.atoms.add(target, market)
-        self.bounds[price] = (-math.inf if is_free else 0.0, math.inf)
-        cost.terms.append((-sign, self.walker.product(price, excess)))
-        self.markets.append(market)
-        return price
 
 
 def _require_a_decision(follower: Player) -> None:

@@ -13,6 +13,7 @@ from pyomo.core import Var
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.reader import bounds
 from pyomo_bighype.formats.auxiliary import auxiliary_text, beside
 from pyomo_bighype.formats.instance import Instance, mps_text
@@ -31,7 +32,7 @@ def write_mps(model: Any, path: str | PathLike[str]) -> None:
 
     The AUX file is in MibS's name format. A path that ends in `.gz` is packed by gzip.
     """
-    path, problem = Path(path), read_model(model, integer_followers=True)
+    path, problem = Path(path), read_model(model, integer_followers=True, purpose=Purpose.WRITE)
     if not path.name.lower().removesuffix(".gz").endswith(".mps"):
         raise BilevelError(f"{path}: give the file a name that ends in .mps or .mps.gz.")
     game = problem.game

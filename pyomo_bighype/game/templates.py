@@ -5,7 +5,7 @@ A term such as `(c0 + c1 * total) * buy` occurs thousands of times with differen
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,9 @@ class Template:
     """A scalar function of `arity` operands, as a tree.
 
     The leaves are "var", an affine form, and "par", a number. The other operations are "add",
-    "mul", "div", "pow", "ipow" (the exponent is `detail`), "fun" (the name is `detail`) and
-    "share", whose child's k-th operand is this template's `detail[k]`-th.
+    "mul", "div", "pow", "ipow" (the exponent is `detail`), "fun" (the name is `detail`),
+    "share", whose child's k-th operand is this template's `detail[k]`-th, and "max", which is only
+    evaluated, and stands in no game that is searched.
     """
 
     def __init__(self, operation: str, children: tuple["Template", ...], detail: Any) -> None:
@@ -72,6 +73,8 @@ class Template:
                 return sum(values[1:], values[0])
             case "mul":
                 return values[0] * values[1]
+            case "max":  # at a tie it has the first one's derivative
+                return reduce(lambda a, b: library.if_else(a < b, b, a), values)
             case "div":
                 return values[0] / values[1]
             case "pow":

@@ -13,11 +13,12 @@ from pyomo_bighype.extraction.assembly import (
     read_model,
     require_continuous_followers,
 )
-from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, LEADER
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.numerics.ranks import Ranks
@@ -30,16 +31,17 @@ _DECLARE = "Declare each sum over followers as an Aggregate, which is summed ove
 
 
 def read_part(
-    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None
-) -> Problem:
+    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
+    purpose: Purpose = Purpose.SOLVE,
+) -> Problem:  # fmt: skip
     """`read_model` for the followers of this rank. All ranks call it together."""
     if ranks.size == 1:
-        return read_model(model, need_objective, poll)
+        return read_model(model, need_objective, poll, purpose=purpose)
     with reading, checkpoints(poll):
         players = Players(model)
         if not ranks.sum(len(players.followers)):
             raise no_follower(model)
-        problem = _RankAssembly(RankReader(players, need_objective, ranks)).problem()
+        problem = _RankAssembly(RankReader(players, need_objective, purpose, ranks)).problem()
         require_continuous_followers(problem.game)
         require_same_leader(problem)
     return problem
@@ -58,7 +60,7 @@ class _RankAssembly(Assembly):
             )
         is_local = (owner >= 0) | (owner == AGGREGATE)
         is_local[list(reader.atoms.declared)] = False
-        priced = {id(constraint) for constraint, _, _ in reader.prices}
+        priced = {id(constraint) for constraint, _, _ in reader.sharing.prices}
         for atom in np.flatnonzero(owner == DUAL).tolist():
             variable = self.atoms.objects[atom]
             constraint = variable.parent_component().constraint(variable.index())
@@ -74,17 +76,22 @@ class _RankAssembly(Assembly):
                 unseen &= (owner[atoms] != rows) & (owner[atoms] != DUAL)
             for k in np.flatnonzero(unseen)[:1]:
                 raise self._refusal(sums.sources[rows[k]], int(atoms[k]))
+        for found in reader.defined.sources:
+            for atom in reader.algebra.foreign(found.form, found.owner):
+                if is_local[atom]:
+                    raise self._refusal(found.constraint, atom)
         super()._reach_rivals_through_aggregates()
         self._refuse_ambiguous_names()
 
     def _refusal(self, source: Any, atom: int) -> BilevelError:
-        owner, thing, walker = self.atoms.owner[atom], self.atoms.objects[atom], self.reader.walker
+        owner, thing, reader = self.atoms.owner[atom], self.atoms.objects[atom], self.reader
         if owner == DUAL:
             return BilevelError(
                 f"'{source.name}' uses the multiplier '{thing.name}', which only one rank knows. "
                 "Solve this model without comm."
             )
-        holders = (node for node, form, _ in walker.outside if atom in walker.atoms_in(form))
+        outside, atoms_in = reader.walker.outside, reader.algebra.atoms_in
+        holders = (node for node, form, _ in outside if atom in atoms_in(form))
         variable = self.atoms.objects[next(iter(thing))] if owner == AGGREGATE else thing
         through = next((f" through '{node.name}'" for node in holders), "")
         return BilevelError(
@@ -112,8 +119,8 @@ class _RankAssembly(Assembly):
     def _meaning(self, form: Form) -> int:
         """A digest of the form, which is the rank's own if the form uses its followers."""
         reader, owner = self.reader, self.atoms.owner
-        atoms = list(reader.walker.atoms_in(form))
-        if not all(owner[k] in (LEADER, DUAL) or k in reader.atoms.declared for k in atoms):
+        atoms = reader.algebra.atoms_in(form)
+        if not all(owner[k] in (LEADER, DUAL, KINK) or k in reader.atoms.declared for k in atoms):
             return -1 - reader.ranks.rank
         numbers = [form.constant, *form.linear.values(), *(weight for weight, _ in form.terms)]
         return digest(
@@ -126,7 +133,7 @@ class _RankAssembly(Assembly):
         variables = [self.atoms.objects[atom] for atom in np.flatnonzero(of_leader).tolist()]
         require_same_names(ranks, "variable", variables)
         common = np.r_[np.flatnonzero(of_leader), list(self.reader.atoms.declared)].astype(int)
-        for _, price, _ in self.reader.prices:
+        for _, price, _ in self.reader.sharing.prices:
             used[price] = True
         used[common] = ranks.max(used[common])
         return used
@@ -142,7 +149,10 @@ class _RankAssembly(Assembly):
             list(reader.atoms.declared.values()),
             rows[:, self.y],
             constants,
-            [(constraint, declared.index(atom), sign) for constraint, atom, sign in reader.prices],
+            [
+                (constraint, declared.index(atom), sign)
+                for constraint, atom, sign in reader.sharing.prices
+            ],
         )
         game = replace(
             problem.game,

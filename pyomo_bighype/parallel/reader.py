@@ -7,10 +7,14 @@ import numpy as np
 from pyomo.core import Block, Expression
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, Atoms
+from pyomo_bighype.extraction.algebra import Kink, affine
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, LEADER, Atoms
+from pyomo_bighype.extraction.definitions import Row
 from pyomo_bighype.extraction.expressions import Form, Node, Walker
 from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.reader import Reader
+from pyomo_bighype.extraction.sharing import Sharing
 from pyomo_bighype.modeling.aggregate import Aggregate
 from pyomo_bighype.modeling.players import FollowerData
 from pyomo_bighype.modeling.remainder import Remainder
@@ -30,6 +34,9 @@ class RankAtoms(Atoms):
         atom = self.add(row, AGGREGATE)
         self.declared[atom] = target
         return atom
+
+    def spans_ranks(self, aggregate: int) -> bool:
+        return aggregate in self.declared
 
     def lift(self, linear: dict[int, float], own_too: bool) -> dict[int, float]:
         """Declared sums stay whole. So do a follower's own, which as rows of K would cross ranks.
@@ -98,13 +105,6 @@ class RankWalker(Walker):
             self.outside.append((node, form, self._source))
         return form
 
-    def atoms_in(self, form: Form) -> Iterator[int]:
-        yield from form.linear
-        starts = self.table.starts
-        for _, (_, operands) in form.terms:
-            for k in operands:
-                yield from [k] if k >= 0 else self.table.atoms[starts[~k] : starts[~k + 1]]
-
 
 class RankReader(Reader):
     """All ranks construct it together. `notes` are for the user, and the same on all of them."""
@@ -112,7 +112,9 @@ class RankReader(Reader):
     atoms: RankAtoms
     walker: RankWalker
 
-    def __init__(self, players: Players, need_objective: bool, ranks: Ranks) -> None:
+    def __init__(
+        self, players: Players, need_objective: bool, purpose: Purpose, ranks: Ranks
+    ) -> None:
         self.ranks = ranks
         self.notes: list[str] = []
         aggregates = sorted(_aggregates(players.model), key=lambda node: node.name)
@@ -121,7 +123,9 @@ class RankReader(Reader):
         walker = RankWalker(RankAtoms(players), aggregates)
         self._check_constants(aggregates, walker, len(players.followers))
         walker.begin(ranks.sum(np.array(walker.constants, dtype=float)).tolist())
-        super().__init__(players, need_objective, walker)
+        super().__init__(players, need_objective, purpose, walker)
+        for atom in self.atoms.declared if self.definitions.by_atom else ():
+            self.definitions.form_of(atom)  # which refuses a sum of defined variables
 
     def _check_constants(self, aggregates: list[Any], walker: RankWalker, followers: int) -> None:
         """Each rank's constant is summed. One that is the same on all may be meant just once."""
@@ -145,7 +149,7 @@ class RankReader(Reader):
     ) -> None:  # fmt: skip
         curved = Form()
         curved.terms += terms
-        self.check_own(self.atoms.declared.keys() & self.walker.atoms_in(curved), i, source)
+        self.check_own(self.atoms.declared.keys() & self.algebra.atoms_in(curved), i, source)
         super()._restrict_follower(i, linear, lower, upper, source, terms)
 
     def check_own(self, atoms: Iterable[int], i: int, constraint: Any) -> None:
@@ -157,15 +161,35 @@ class RankReader(Reader):
             )
         super().check_own(atoms, i, constraint)
 
-    def _read_shared(self, constraint: Any) -> None:
-        lower, form, upper = self._bounded(constraint)
-        form.linear = self.atoms.expand(form.linear)
-        owner, declared = self.atoms.owner, self.atoms.declared
-        sharing, sums = constraint.parent_component().sharing, form.linear.keys() & declared.keys()
-        if form.terms or any(owner[atom] == DUAL for atom in form.linear):
-            return super()._read_shared(constraint)  # which refuses it
-        is_partial = any(owner[atom] >= 0 for atom in form.linear)
-        if sharing == "allocated" and (sums or is_partial):
+    def _may_define_for_leader(self) -> bool:
+        """No rank knows which of the leader's variables the followers of all ranks use."""
+        return False
+
+    def _sharing(self) -> Sharing:
+        return _RankSharing(self)
+
+    def name(self, atom: int) -> str:
+        thing = self.atoms.declared.get(atom, self.atoms.objects[atom])
+        return thing.role if isinstance(thing, Kink) else thing.name
+
+
+class _RankSharing(Sharing):
+    _reader: RankReader
+    _atoms: RankAtoms
+
+    def read(self, row: Row) -> None:
+        (lower, form, upper, constraint), reader = row, self._reader
+        form.linear = self._atoms.expand(form.linear)
+        owner, declared, atoms = (
+            self._atoms.owner,
+            self._atoms.declared,
+            self._algebra.atoms_in(form),
+        )
+        sharing, has_sums = constraint.parent_component().sharing, declared.keys() & atoms
+        if any(owner[atom] == DUAL for atom in atoms):
+            return super().read(row)  # which refuses it
+        is_partial = any(owner[k] >= 0 or owner[k] == AGGREGATE for k in atoms - declared.keys())
+        if sharing == "allocated" and (has_sums or is_partial):
             raise BilevelError(
                 f"SharedConstraint '{constraint.name}' is allocated, which an MPI run cannot do: "
                 "no rank knows all the followers. Give the leader a variable for each follower's "
@@ -176,30 +200,33 @@ class RankReader(Reader):
                 f"SharedConstraint '{constraint.name}' would see only this rank's followers. "
                 "Declare its sum over followers as an Aggregate."
             )
-        terms = form.linear
-        stated = sorted((self.name(k), a) for k, a in terms.items()), sharing, lower, upper
-        if self.ranks.first(stated) != stated:
+        parts = self._algebra.affine_parts(form)
+        factors = [sorted((reader.name(k), a) for k, a in linear.items()) for linear in parts]
+        numbers = [self._algebra.operand(k).constant for _, node in form.terms for k in node[1]]
+        stated = factors, numbers, [weight for weight, _ in form.terms], sharing, lower, upper
+        if reader.ranks.first(stated) != stated:
             raise BilevelError(
                 f"SharedConstraint '{constraint.name}' is not as on rank 0. Build it from the "
                 "same data on every rank."
             )
-        if not sums:
-            return self._restrict_leader(form, lower, upper, constraint)
+        if not has_sums:
+            return reader.restrict(LEADER, form, lower, upper, constraint)
         uses: dict[int, dict[int, float]] = {}
-        for atom, factor in Atoms.expand(self.atoms, {k: terms[k] for k in sums}).items():
+        sums = {k: a for k, a in form.linear.items() if k in declared}
+        for atom, factor in Atoms.expand(self._atoms, sums).items():
             uses.setdefault(owner[atom], {})[atom] = factor
-        self._price(constraint, form, lower, upper, uses)
-
-    def name(self, atom: int) -> str:
-        return self.atoms.declared.get(atom, self.atoms.objects[atom]).name
+        joint = affine({k: a for k, a in form.linear.items() if owner[k] == KINK})
+        joint.terms = form.terms
+        self._add_markets(row, uses, joint)
 
     def _sense_among(self, followers: Iterable[int]) -> float:
-        return self.ranks.max(super()._sense_among(followers))
+        return self._reader.ranks.max(super()._sense_among(followers))
 
     def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
         """Rank 0 holds each price player, and its price reaches all followers as an aggregate."""
-        row = {} if self.ranks.rank else {super()._add_market(target, sign, excess, is_free): 1.0}
-        return self.atoms.declare(row, target)
+        is_held = not self._reader.ranks.rank
+        row = {super()._add_market(target, sign, excess, is_free): 1.0} if is_held else {}
+        return self._atoms.declare(row, target)
 
 
 def _aggregates(block: Any) -> Iterator[Any]:

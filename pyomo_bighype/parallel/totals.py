@@ -22,13 +22,16 @@ class Totals:
     parts: Sparse
     constants: Array
     prices: list[tuple[Any, int, float]]  # a priced constraint, its target, the sign of its `dual`
-    _known: list[tuple[Point, list[float]]] = field(default_factory=list)
+    _known: list[tuple[Point, list[float], Array]] = field(default_factory=list)
 
-    def record(self, point: Point) -> None:
+    def record(self, point: Point, v: Array) -> None:
         """All ranks call this together, for each point that may be loaded."""
         own = self.parts @ point.y + self.constants
         is_rest = [isinstance(target, Remainder) for target in self.targets]
-        self._known.append((point, (self.ranks.sum(own) - own * is_rest).tolist()))
+        self._known.append((point, (self.ranks.sum(own) - own * is_rest).tolist(), v))
+
+    def stacked(self, point: Point) -> Array:
+        return next(v for known, _, v in self._known if known is point)
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]:
         return zip(self.targets, self._at(point))
@@ -38,4 +41,4 @@ class Totals:
         return [(constraint, sign * values[k]) for constraint, k, sign in self.prices]
 
     def _at(self, point: Point) -> list[float]:
-        return next(values for known, values in self._known if known is point)
+        return next(values for known, values, _ in self._known if known is point)

@@ -12,6 +12,7 @@ from pyomo.core import Block, Constraint, Objective, Transformation
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.methods.mip.constants import source_of
 from pyomo_bighype.methods.mip.identities import linearised
@@ -67,7 +68,8 @@ class KktTransformation(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = self._configured(options)
-        problem, timer, block = read_model(model), Timer(), Block(concrete=True)
+        problem = read_model(model, purpose=Purpose.TRANSFORM)
+        timer, block = Timer(), Block(concrete=True)
         with np.errstate(all="ignore"), reading:
             scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
             kkt = Kkt(scaled.game, scaled.x_scale)
@@ -93,6 +95,8 @@ class KktTransformation(Transformation):
         # Nothing below can fail, so a refusal leaves the model as it was.
         for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):
             replaced.deactivate()
+        for definition in problem.defined.constraints if problem.defined else ():
+            definition.activate()  # it gives its variable a value
         for variable, value in problem.idle:
             variable.set_value(value, skip_validation=True)
         model.add_component(unique_component_name(model, "kkt"), block)

@@ -148,9 +148,9 @@ def a_variable_fixed_at_nothing(m, north, south):
     south.profit.expr -= m.tax * south.loaves
 
 
-@mistake("shop[south].profit", "smooth")
-def an_absolute_value(m, north, south):
-    south.profit.expr -= abs(south.loaves - 1)
+@mistake("shop[south].profit", "not convex")
+def a_reward_for_an_absolute_value(m, north, south):
+    south.profit.expr += abs(south.loaves - 1)
 
 
 @mistake("either", "Deactivate it")
@@ -202,7 +202,7 @@ def a_shared_constraint_inside_a_follower(m, north, south):
     north.flour = bh.SharedConstraint(expr=north.loaves + south.loaves <= 3)
 
 
-@mistake("flour", "must be linear")
+@mistake("flour", "cannot split")
 def a_curved_shared_constraint(m, north, south):
     m.flour = bh.SharedConstraint(expr=north.loaves * south.loaves <= 3)
 
