@@ -8,10 +8,12 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import ContextDecorator
 from functools import cache
 from typing import Any
 
 _DEPTH = 200_000  # Python frames; a chain of named expressions takes a few for each link
+_RARER = 20  # the factor on Python's own interval between full collections
 
 
 def allowed_cores() -> set[int]:
@@ -21,8 +23,8 @@ def allowed_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-class _Setting:
-    """A context manager. `change` returns the function that undoes it."""
+class _Setting(ContextDecorator):
+    """A context manager or decorator. `change` returns the function that undoes it."""
 
     def __init__(self, change: Callable[[], Callable[[], None]]) -> None:
         self._change, self._lock, self._users = change, threading.Lock(), 0
@@ -53,6 +55,14 @@ def reading() -> Callable[[], None]:
             gc.enable()
 
     return undo
+
+
+@_Setting
+def rare_collections() -> Callable[[], None]:
+    """One walk of the collector over Pyomo and the model can take longer than the solve."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], _RARER * thresholds[2])
+    return lambda: gc.set_threshold(*thresholds)
 
 
 @cache

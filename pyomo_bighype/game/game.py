@@ -265,7 +265,7 @@ class Game:
 
     @cached_property
     def _rhs(self) -> tuple[Array, Sparse]:
-        return np.r_[self.b, self.d], compact(self.R_x)
+        return np.r_[self.b, self.d], compact(self.R_x, sp.csc_array)  # most rows are empty
 
     @cached_property
     def _products(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:

@@ -1,7 +1,7 @@
 """The followers' pseudo-gradient F and its Jacobian."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,18 @@ from pyomo_bighype.numerics.arrays import Array, Sparse, compact, entry_rows, ex
 
 if TYPE_CHECKING:
     from pyomo_bighype.game.game import Game
+
+
+_MOST_OPERANDS = 12  # of a cubic term; each costs one evaluation of all terms
+
+
+class _Cubic(NamedTuple):
+    """F and the entries of J at zero; the entries' slopes in x; and in v, of those in x."""
+
+    values: Array
+    entries: Array
+    by_x: sp.csc_array
+    of_x: Sparse
 
 
 class PseudoGradient:
@@ -63,6 +75,48 @@ class PseudoGradient:
             return values, self._fixed_values
         slopes, pairs = self._curved.terms.second(v)
         return values + gather @ slopes, self._fixed_values + pair_map @ pairs
+
+    def at_rest(self, x: Array) -> tuple[Array, Array]:
+        """`linearize` where all of v but x is zero. If F is affine in y, that states all of it."""
+        if (cubic := self._cubic) is None:
+            return self.linearize(np.concatenate((x, np.zeros(self._game.width - len(x)))))
+        entries, at = cubic.entries + cubic.by_x @ x, self.in_x
+        along = 0.5 * (entries[at] + cubic.entries[at]) * x[self.columns[at]]
+        return cubic.values + np.bincount(self.rows[at], along, self._game.n), entries
+
+    def entries_in_x(self, v: Array) -> Array:
+        """The entries of J at the places `in_x`."""
+        if (cubic := self._cubic) is None:
+            return self.linearize(v)[1][self.in_x]
+        return cubic.entries[self.in_x] + cubic.of_x @ v
+
+    @cached_property
+    def in_x(self) -> Array:
+        """Which entries of J lie in columns of x."""
+        return np.flatnonzero(self.columns < self._game.m)
+
+    @cached_property
+    def _cubic(self) -> _Cubic | None:
+        """Costs such as price * total * amount make J affine, which then needs no templates."""
+        batches, terms = self._curved.batches, self._curved.terms
+        if not batches or any(batch.template.degree > 3 for batch in batches):
+            return None
+        origin, parts = np.zeros(self._game.width), []
+        # For each slope its place in its term, and for each pair the first slope of its term.
+        shapes = [(len(b.rows), b.template.derivatives) for b in batches]
+        places = np.concatenate([np.tile(np.arange(len(d.variables)), k) for k, d in shapes])
+        counts = np.concatenate([np.full(k, len(d.rows)) for k, d in shapes])
+        firsts = np.repeat(np.flatnonzero(places == 0), counts)
+        if places.max() >= _MOST_OPERANDS:
+            return None
+        for place in range(places.max() + 1):
+            pairs = np.flatnonzero(third := terms.third(origin, places == place))
+            parts.append((third[pairs], pairs, terms.slope_operands[firsts[pairs] + place]))
+        values, pairs, operands = map(np.concatenate, zip(*parts))
+        change = from_entries(values, pairs, operands, (len(firsts), len(self._curved.offset)))
+        slopes = self._pair_map @ (change @ self._curved.operands)
+        by_x = sp.csc_array(slopes[:, : self._game.m])  # most of its rows are empty
+        return _Cubic(*self.linearize(origin), by_x, slopes[self.in_x])
 
     def matrix(self, entries: Array) -> Sparse:
         """J as a matrix, from its entries."""

@@ -21,13 +21,15 @@ _ROUNDING = 1e-12  # of a row's terms; a smaller slack is none
 def _relative(residual: Array, terms: Array, one: Array | float, beside: Array | float) -> Array:
     """`one` is the model's own one in the game's numbers, and `beside` the largest terms."""
     floor = np.minimum(_LEAST, np.maximum(one, _OF_LARGEST * beside))
-    return np.nan_to_num(residual / np.clip(terms, floor, _MOST), nan=np.inf, posinf=np.inf)
+    return np.fmin(residual / np.minimum(np.maximum(terms, floor), _MOST), np.inf)  # NaN too
 
 
 def scales(game: Game) -> Scales:
+    if game.scales is not None:
+        return game.scales
     counts = game.m, game.n, game.p + game.r, game.N, len(game.lower)
     x, y, row, cost, constraint = map(np.ones, counts)
-    return game.scales or Scales(x, y, row, cost, constraint, 1.0)
+    return Scales(x, y, row, cost, constraint, 1.0)
 
 
 def _row_terms(game: Game, x: Array, y: Array) -> Array:
@@ -37,9 +39,11 @@ def _row_terms(game: Game, x: Array, y: Array) -> Array:
 def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     """By how much each row of A and of C is violated, and that relative to its terms."""
     game = game.tangent(x, y)
-    excess = game.R @ y - game.rhs(x)
-    excess[: game.p] = np.maximum(excess[: game.p], 0)
-    excess, terms = np.abs(excess), _row_terms(game, x, y)
+    return _violations(game, game.R @ y - game.rhs(x), _row_terms(game, x, y))
+
+
+def _violations(game: Game, excess: Array, terms: Array) -> tuple[Array, Array]:
+    excess = np.concatenate((np.maximum(excess[: game.p], 0), np.abs(excess[game.p :])))
     beside = largest_by(game.row_owner, terms, game.N)[game.row_owner]
     return excess, _relative(excess, terms, 1 / scales(game).row, beside)
 
@@ -65,11 +69,12 @@ def follower_errors(game: Game, point: Point) -> Array:
     stationarity = _relative(residual, np.maximum(terms, bending), own.y / own.cost[owner], beside)
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
     costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
-    duals, rows = multipliers[: game.p], row_violations(game, x, y)[1]
-    slacks = game.slacks(x, y) - _ROUNDING * _row_terms(game, x, y)[: game.p]
+    excess, row_terms = game.R @ y - game.rhs(x), _row_terms(game, x, y)
+    duals, rows = multipliers[: game.p], _violations(game, excess, row_terms)[1]
+    slacks = -excess[: game.p] - _ROUNDING * row_terms[: game.p]
     gaps = np.maximum(duals * slacks, -duals)
     rows[: game.p] = np.maximum(
-        rows[: game.p], _relative(gaps, costs, 1 / own.cost[game.A_owner], 0)
+        rows[: game.p], _relative(gaps, costs, (1 / own.cost)[game.A_owner], 0)
     )
     return np.maximum(
         largest_by(game.row_owner, rows, game.N), largest_by(owner, stationarity, game.N)

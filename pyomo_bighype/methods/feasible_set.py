@@ -42,6 +42,7 @@ class FeasibleSet:
         self.box = self._allowed = Box(game.x_lower.copy(), game.x_upper.copy())
         self.margin = 0.0  # between `box` and the bounds in `_allowed` that followers impose
         self.cuts: list[Cut] = []
+        self._labelled: tuple[Sparse, tuple[Array, Array]] | None = None
         linear, self._curved, self._balls, self.outside = leader_constraints(game)
         self._linear, self.own_bounds = linear, Box(game.x_lower, game.x_upper)
         self._rows, shift = constraints.linear[linear][:, : game.m], constraints.constant[linear]
@@ -193,9 +194,16 @@ class FeasibleSet:
     @cached_property
     def blocks(self) -> Array:
         """A label for each variable, the same for those that the leader's own constraints link."""
-        return self._components()[0]
+        return self._components[0]
 
+    @property
     def _components(self) -> tuple[Array, Array]:
+        """The label of each variable and of each row. Only new rows change them."""
+        if self._labelled is None or self._labelled[0] is not self._rows:
+            self._labelled = self._rows, self._labels()
+        return self._labelled[1]
+
+    def _labels(self) -> tuple[Array, Array]:
         m = self._game.m
         pattern = sp.vstack(
             [self._rows, self._game.constraints.pattern[self._curved][:, :m]], format="csr"
@@ -217,7 +225,7 @@ class FeasibleSet:
             raise EmptySet
         if not self._rows.nnz and not self._curved:
             return []
-        of_variable, of_row = self._components()
+        of_variable, of_row = self._components
         is_simple = np.r_[np.ones(count, dtype=bool), [k in self._balls for k in self._curved]]
         alone = (np.bincount(of_row)[of_row] == 1) & is_simple.astype(bool)
         linear, curved = np.flatnonzero(alone[:count] & ~empty), np.array(self._curved, dtype=int)

@@ -33,10 +33,10 @@ def inside(lower: Array, upper: Array, target: Array, margin: Array | float) -> 
     return np.clip(target, lower + margin, upper - margin)
 
 
-def compact(matrix: Sparse) -> Any:
+def compact(matrix: Sparse, form: Any = sp.csr_array) -> Any:
     """The matrix in whichever form multiplies a vector faster."""
     small = matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES
-    return matrix.toarray() if small else sp.csr_array(matrix)
+    return matrix.toarray() if small else form(matrix)
 
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:

@@ -24,6 +24,7 @@ from pyomo_bighype.errors import OptionError
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.modeling.internals import attach_symbols, parse_options, record_solution
+from pyomo_bighype.process import rare_collections
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.protocol import Solver
 
@@ -66,6 +67,7 @@ class LegacySolver:
             self._solver, self._refusal = self.wraps(**lenient), error
         self.name, self.config = self._solver.name, self._solver.config
 
+    @rare_collections
     def solve(self, model: Any, **keywords: Any) -> Any:
         logfile, report = keywords.pop("logfile", None), keywords.pop("report_timing", False)
         given = [_as_dict(keywords.pop(key, None)) for key in ("options", "options_string")]

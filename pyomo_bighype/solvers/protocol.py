@@ -17,6 +17,7 @@ from pyomo_bighype._version import VERSION
 from pyomo_bighype.errors import OptionError
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.process import rare_collections
 from pyomo_bighype.solvers.answer import Answer
 
 SOLVED = (Termination.LOCAL_OPTIMUM, Termination.GLOBAL_OPTIMUM)
@@ -123,6 +124,7 @@ class Solver(SolverBase):
         """Surrounds the steps before `run`, in case other processes must hear of their errors."""
         yield
 
+    @rare_collections
     def solve(self, model: Any, **options: Any) -> Any:
         with self.preparing(options):
             config = self.configured(options)

@@ -163,3 +163,22 @@ def test_a_process_that_is_forked_while_the_kernel_loads_can_use_it():
         "else: signal.alarm(120); print(solve(starts=1))\n"
     )
     assert last_words(script) == "locallyOptimal"
+
+
+def test_cubic_costs_have_the_same_tangent_without_their_templates():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2))
+    m.f = bh.Follower(range(3))
+    for f in m.f.values():
+        f.y = pyo.Var(range(2))
+    m.s = pyo.Expression(expr=sum(f.y[0] for f in m.f.values()))
+    for i, f in m.f.items():
+        price = 2 + m.x[0] * (1 + m.x[1]) + (i + 1) * m.x[1] * m.s
+        f.cost = pyo.Objective(expr=price * f.y[0] + (3 - m.x[0]) * (f.y[1] - m.x[1] + i) ** 2)
+    m.cost = pyo.Objective(expr=m.s)
+    game = read_model(m).game
+    F, v = game.pseudo_gradient, np.random.default_rng(0).normal(size=game.width)
+    rest = F.linearize(v * (np.arange(game.width) < game.m))
+    for ours, by_templates in zip(F.at_rest(v[: game.m]), rest):
+        assert ours == pytest.approx(by_templates)
+    assert F.entries_in_x(v) == pytest.approx(F.linearize(v)[1][F.in_x])

@@ -43,7 +43,7 @@ class Equilibrium(NamedTuple):
 class Tangent(NamedTuple):
     """The conditions at a state. With curved rows, F is the gradient of the Lagrangians."""
 
-    v: Array
+    v: Array  # x alone where F is affine in y, and the rest is zero
     values: Array  # of F
     entries: Array  # of its Jacobian
     curves: Array  # the nonlinear parts of the curved rows
@@ -69,7 +69,7 @@ class Newton:
             )
             self._has_many_rows = game.ranks.sum(game.p) >= _MANY_ROWS
             self._is_hard = layout(game).is_regularised[: game.p] == 0
-            self._in_x = np.flatnonzero(F.columns < game.m)
+            self._in_x = F.in_x
             self._in_x_rows, self._in_x_columns = F.rows[self._in_x], F.columns[self._in_x]
             self._R_x_transposed = compact(game.R_x.T)
         self._successes = _MOST_SUCCESSES
@@ -209,8 +209,8 @@ class Newton:
         with self.timer("linear algebra"):
             adjoint = self.system.solve_transposed(np.concatenate((in_y, in_multipliers)))
         with self.timer("derivatives"):
-            entries = self._F.linearize(self._with_multipliers(v, at.state))[1]
-            weights = entries[self._in_x] * adjoint[self._in_x_rows]
+            entries = self._F.entries_in_x(self._with_multipliers(v, at.state))
+            weights = entries * adjoint[self._in_x_rows]
             through_costs = np.bincount(self._in_x_columns, weights, game.m)
             through_rows = self._R_x_transposed @ adjoint[game.n :]
             if game.curves is not None:
@@ -268,11 +268,15 @@ class Newton:
         """
         self._factored, curved, curves = None, self._curved, _NO_CURVES
         with self.timer("derivatives"):
-            v = self._with_multipliers(self.stack(x, state), state)
-            if curved is not None and factors is not None:
-                v[self.game.width :] *= (factors := factors[curved.rows])
-            values, entries = self._F.linearize(v)
-            constant = values - self._along_followers(entries, v) + self._perturbation
+            if self._is_affine and curved is None:  # every state has the same tangent
+                v, (values, entries) = x, self._F.at_rest(x)
+                constant = values + self._perturbation
+            else:
+                v = self._with_multipliers(self.stack(x, state), state)
+                if curved is not None and factors is not None:
+                    v[self.game.width :] *= (factors := factors[curved.rows])
+                values, entries = self._F.linearize(v)
+                constant = values - self._along_followers(entries, v) + self._perturbation
             if curved is not None:
                 curves, slopes, rhs = curved.curves(v), curved.row_entries(entries), rhs.copy()
                 rhs[curved.rows] += curved.along(entries, v) - curves

@@ -38,7 +38,7 @@ _RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
 
 
 def first_mu(search: Search, x: Array) -> tuple[float, Smoothed | None]:
-    """The most smoothing that still leaves the objective recognisable at x, and an iterate there."""
+    """The most smoothing that still leaves the objective recognisable at x, and its iterate."""
     if search.strategy.plan is Plan.ACTIVE_SET:
         return 0.1, None
     search.feasible_set.keep_margin(_MARGIN)

@@ -18,12 +18,14 @@ from numba import njit
 
 from pyomo_bighype.followers.newton.kernel import plan as P
 from pyomo_bighype.followers.newton.kernel.lanes import (
+    any_less,
     get,
     is_less,
     larger,
     larger_magnitude,
     put,
     safe_pivot,
+    smaller,
 )
 from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES
 from pyomo_bighype.followers.newton.system import CENTRALITY
@@ -96,8 +98,10 @@ def _assemble(
         rhs = get(varying, constant + n + k) + reg * is_regularised * w
         theta = (reg + static_reg) * is_regularised
         if k < p:
-            put(row_rhs, k, rhs - mu / w)
-            put(inverse, k, w / (get(state, n + rows + k) + theta * w))
+            softened = get(state, n + rows + k) + theta * w
+            both = 1.0 / (w * softened)  # one division costs as much as ten products
+            put(row_rhs, k, rhs - mu * softened * both)
+            put(inverse, k, w * w * both)
         else:
             put(row_rhs, k, rhs)
             put(inverse, k, 1.0 / theta)
@@ -248,17 +252,21 @@ def _advance(
         put(ahead, j, get(now, j) + get(out, j))
         size, norm = larger_magnitude(size, get(out, j)), larger_magnitude(norm, get(ahead, j))
         poison = poison + 0.0 * get(out, j)
-    for k in range(rows):
-        w, dw = get(now, n + k), get(out, n + k)
-        norm = larger_magnitude(norm, get(fixed, regularised + k) * (w + dw))
+    for k in range(p):
+        w, dw, s = get(now, n + k), get(out, n + k), get(now, n + rows + k)
+        inverse = 1.0 / (s * w)
+        of_w = dw * s * inverse
+        of_s = mu * inverse - 1.0 - of_w  # ds / s
+        ds = of_s * s
+        put(out, n + rows + k, ds)
         put(ahead, n + k, w + dw)
-        if k < p:
-            s = get(now, n + rows + k)
-            ds = (mu - s * dw) / w - s
-            put(out, n + rows + k, ds)
-            blocking = larger(blocking, larger(-1.0 * ds * w, -1.0 * dw * s) / (s * w))
-            error = larger_magnitude(error, ds * dw)
-            lost, closes = is_less((s + ds) * (w + dw), CENTRALITY * mu), is_less(ds * w, dw * s)
+        put(ahead, n + rows + k, s + ds)
+        norm = larger_magnitude(norm, get(fixed, regularised + k) * (w + dw))
+        blocking = larger(blocking, -1.0 * smaller(of_s, of_w))
+        error = larger_magnitude(error, ds * dw)
+        product = (s + ds) * (w + dw)
+        if any_less(product, CENTRALITY * mu):
+            lost, closes = is_less(product, CENTRALITY * mu), is_less(of_s, of_w)
             opens, fine = 1.0 - closes, 1.0 - lost
             favoured = closes * larger(w + dw, CENTRALITY * w) + opens * larger(
                 s + ds, CENTRALITY * s
@@ -266,6 +274,9 @@ def _advance(
             other = mu / favoured
             put(ahead, n + k, fine * (w + dw) + lost * (closes * favoured + opens * other))
             put(ahead, n + rows + k, fine * (s + ds) + lost * (closes * other + opens * favoured))
+    for k in range(n + p, n + rows):
+        put(ahead, k, get(now, k) + get(out, k))
+        norm = larger_magnitude(norm, get(fixed, regularised + k - n) * get(ahead, k))
     put(measures, _BLOCKING, blocking)
     put(measures, _ERROR, larger(get(measures, _ERROR), error))
     put(measures, _SIZE, size)

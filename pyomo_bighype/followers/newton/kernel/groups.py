@@ -55,9 +55,12 @@ def find_groups(game: Game) -> list[Group]:
     tables = []
     for index, owner, rows, columns in items:
         checkpoint()
-        order = np.argsort(owner, kind="stable")
-        starts = np.searchsorted(owner[order], everyone).tolist()
-        tables.append((index[order], np.c_[rows, columns][order].astype(np.int32), starts))
+        pattern = np.empty((len(index), 2), dtype=np.int32)
+        pattern[:, 0], pattern[:, 1] = rows, columns
+        if (owner[1:] < owner[:-1]).any():
+            order = np.argsort(owner, kind="stable")
+            index, owner, pattern = index[order], owner[order], pattern.take(order, axis=0)
+        tables.append((index, pattern, np.searchsorted(owner, everyone).tolist()))
     members: dict[tuple[bytes, ...], list[int]] = {}
     for i in range(game.N):
         checkpoint()

@@ -94,7 +94,20 @@ def _safe_pivot(builder: Any, pivot: Any, least: Any) -> Any:
     return builder.select(tiny, least, pivot)
 
 
+@intrinsic
+def any_less(_: Any, left: Any, right: Any) -> Any:
+    """Whether left < right in some lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (_vector(context, builder, *pair) for pair in zip(args, signature.args))
+        bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), generate
+
+
 larger = _lanewise(_larger)
+smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 larger_magnitude = _lanewise(lambda builder, a, b: _larger(builder, a, _magnitude(builder, b)))
 is_less = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _VECTOR))
 safe_pivot = _lanewise(_safe_pivot)
