@@ -87,7 +87,7 @@ def interrupt_that_reaches_the_others_late(comm):
 def endless_extraction():
     """Local work that only its polls can end."""
 
-    def work(reader, players, need_objective, walker=None):
+    def work(reader, *arguments):
         while True:
             checkpoint()
             time.sleep(0.005)

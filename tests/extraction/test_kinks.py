@@ -3,10 +3,9 @@
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
-from small_games import BOTH, aims, game, near, refused, rivals, shop, solved
+from small_games import BOTH, aims, game, rivals, shop, solved
 
 import pyomo_bighype as bh
-from pyomo_bighype.extraction.assembly import read_model
 
 CASES = []
 
