@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.methods.mip.intervals import POSITIVE, term_range
-from pyomo_bighype.methods.mip.lifting import RootJet
+from pyomo_bighype.methods.mip.lifting import CurvedJet
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, times
 from pyomo_bighype.methods.mip.translation import Term, Translator, forms
 
@@ -64,7 +64,7 @@ class Curves:
         fractions: dict[tuple[int, ...], dict[int, Terms]] = defaultdict(lambda: defaultdict(dict))
         slack = dict(linear)
         for term in terms:
-            jet = self._translator.jet(term, self._own, RootJet)
+            jet = self._translator.jet(term, self._own, CurvedJet)
             add_to(slack, jet.value, -term.weight)
             for (operand, *divisors), slope in jet.slopes.items():
                 for (j,), factor in self._own[operand].items():

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.methods.mip.curves import Curve, Curves
-from pyomo_bighype.methods.mip.lifting import Lifter
+from pyomo_bighype.methods.mip.lifting import CurvedJet, Jet, Lifter
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, value_of
 from pyomo_bighype.methods.mip.translation import Translator, forms
 from pyomo_bighype.numerics.arrays import Array, scale
@@ -47,8 +47,10 @@ class Kkt:
         if fritz_john:
             self._add_priorities()
         self._add_stationarity()
-        self.program.objective = translator.values(game.objective)[0]
-        sides = zip(translator.values(game.constraints), game.lower.tolist(), game.upper.tolist())
+        kind = Jet if game.curves is None else CurvedJet
+        self.program.objective = translator.values(game.objective, kind)[0]
+        values = translator.values(game.constraints, kind)
+        sides = zip(values, game.lower.tolist(), game.upper.tolist())
         self.program.rows += [Row(*row, Label("leader", k)) for k, row in enumerate(sides)]
 
     def decisions(self, values: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from pyomo_bighype.methods.mip.program import (
 
 _EXPANDED_TERMS = 100  # a product of two longer sums is not multiplied out
 
-Slopes = dict[tuple[int, ...], Terms]  # by operand; in a `RootJet`, divisors follow the operand
+Slopes = dict[tuple[int, ...], Terms]  # by operand; in a `CurvedJet`, divisors follow the operand
 
 
 class Lifter:
@@ -188,17 +188,22 @@ class Jet:
         return type(self)(self.lifter, self.lifter.function(name, self.value), slopes)
 
 
-class RootJet(Jet):
-    """Keeps the divisor in the slope of a root apart, since it is zero where the root is."""
+class CurvedJet(Jet):
+    """For programs that are not convex anyway, and whose solver lives on bounds.
+
+    A sum that is raised to a power gets a name, since (y - x) ** 2 <= 1 bounds y and its expansion
+    does not. The divisor in the slope of a root is kept apart, since it is zero where the root is.
+    """
 
     def __pow__(self, other: "Jet | float") -> Jet:
         exponent, power = self._lift(other).value, self.lifter.power
         number = exponent.get((), 0.0)
         if any(exponent) or not (0 < number < 1 and any(self.value)):
-            return super().__pow__(other)
+            base = type(self)(self.lifter, self.lifter.single(self.value), self.slopes)
+            return Jet.__pow__(base, other)
         (((divisor,), size),) = power(self.value, 1 - number).items()
         slopes = {(*key, divisor): s for key, s in self._chained({(): number / size}).items()}
-        return RootJet(self.lifter, power(self.value, number), slopes)
+        return CurvedJet(self.lifter, power(self.value, number), slopes)
 
 
 def _joined(first: Slopes, second: Slopes) -> Slopes:

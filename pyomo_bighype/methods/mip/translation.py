@@ -38,10 +38,10 @@ class Translator:
             result.append(terms)
         return result
 
-    def values(self, functions: Functions) -> list[Terms]:
+    def values(self, functions: Functions, kind: type[Jet] = Jet) -> list[Terms]:
         values = self.affine(functions.linear, functions.constant)
         for term in self.terms(functions):
-            add_to(values[term.row], self.jet(term, None).value, term.weight)
+            add_to(values[term.row], self.jet(term, None, kind).value, term.weight)
         return [self.lifter.placed(terms) for terms in values]
 
     def terms(self, functions: Functions) -> Iterator[Term]:
