@@ -80,7 +80,7 @@ def stationarity(game: Game, point: Point, timer: Timer, share: float = TOLERANC
     """The exact test, in a serial game. It reports any descent beyond this share of the terms."""
     lpec, v = _Lpec(game, point, timer), game.stack(*point)
     allowed, wanted = allowed_gain(game, v), allowed_gain(game, v, share)
-    if not (root := lpec.relax(lpec.biactive)).is_optimal:
+    if lpec.is_singular or not (root := lpec.relax(lpec.biactive)).is_optimal:
         return Stationarity("none", np.inf, allowed)
     test = "LPEC" if lpec.biactive.any() else "hypergradient"
     gain, found, is_complete = lpec.search(root, lpec.biactive, wanted)
@@ -102,6 +102,10 @@ class _Lpec:
         self._game, self._mpcc = game, (mpcc := Mpcc(game, timer))
         self._trial = trial = mpcc.trial(point)
         model, m, p, primal = mpcc.model(trial), game.m, game.p, game.parts[1].stop
+        # No tangent describes a reply that moves like the root of a decision.
+        held = (held := mpcc.held(trial.z))[held < m]
+        self.is_singular = bool((game.x_lower < game.x_upper)[held].any())
+        self.is_singular |= mpcc.is_at_apex(trial.z)
         self._A, self._first = sp.csr_array(model.rows), game.parts[2].stop
         slacks, duals = np.maximum(trial.slacks, 0), np.maximum(point.multipliers[:p], 0)
         self._is_active = duals > slacks

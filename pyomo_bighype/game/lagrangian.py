@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.game.cones import Cones, resolution
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, widened
 
@@ -52,6 +53,14 @@ class Lagrangian:
         self._places = np.searchsorted(self.varying, place[R.nnz :])
         self.bends = np.zeros(count, dtype=bool)  # the rows that are not linear in y
         self.bends[rows[_bending(self._curves, game.m)]] = True
+        self.resolution = np.ones(count)
+        self.resolution[rows] = resolution(self._curves)
+        self._cones = Cones.of(self._curves)
+
+    def is_near_apex(self, x: Array, y: Array, height: float) -> bool:
+        """Whether the t of a cone is below this height."""
+        cones = self._cones
+        return len(cones.t) > 0 and bool((cones.heights(self._curves, np.r_[x, y]) < height).any())
 
     def stack(self, v: Array, multipliers: Array) -> Array:
         """The argument of L, from that of the game's functions."""

@@ -1,11 +1,14 @@
 """The bilevel problem as one program with complementarity constraints (an MPCC).
 
-On each branch, which is one active set, it is smooth in (x, y, multipliers) together.
+On each branch, which is one active set, it is smooth in (x, y, multipliers) together. That fails
+where a curved row has collapsed: its set is a point, its multiplier grows without end, and y moves
+like the root of x. Such a row's multiplier and the x in it are held, which holds its y too.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_bighype.game.functions import Entries
 from pyomo_bighype.game.game import Game, Point
@@ -15,6 +18,8 @@ from pyomo_bighype.numerics.timer import Timer
 
 _DENSE_UNKNOWNS = 320  # up to here dense matrices are faster than sparse ones
 _ROUNDING = 1e-11  # a constraint that is violated by less counts as met
+_COLLAPSED = 1e4  # the multiplier of a ball whose radius is about 1e-4 in a scaled game
+_APEX = 1e-6
 PENALTY = 1e3  # on the leader's constraints, which a branch may be unable to meet
 
 
@@ -105,6 +110,29 @@ class Mpcc:
         self._columns = np.r_[: game.width, w + np.flatnonzero(game.is_curved)]
         self.is_linear = game.kind != "general" and bool((game.constraints.degree == 1).all())
         self._fixed: Model | None = None
+        self._bends = np.flatnonzero(game.lagrangian.bends[: game.p] if game.has_curves else [])
+
+    def collapsed(self, z: Array) -> Array:
+        """The rows of A that have collapsed."""
+        return self._bends[z[self._w + self._bends] > _COLLAPSED]
+
+    def held(self, z: Array) -> Array:
+        """The entries of z that collapsed rows hold: the x in them, and their multipliers."""
+        game, rows = self.game, self.collapsed(z)
+        if game.curves is None or not len(rows):
+            return rows
+        columns = np.union1d(game.G[rows].indices, game.curves.pattern[rows].indices)
+        return np.r_[columns[columns < game.m], self._w + rows]
+
+    def is_at_apex(self, z: Array) -> bool:
+        """Whether a cone is at its apex, where no branch is smooth."""
+        game, (x, y, _, _) = self.game, self.game.parts
+        return game.has_curves and game.lagrangian.is_near_apex(z[x], z[y], _APEX)
+
+    def size(self, trial: Trial) -> float:
+        """The largest entry of z, to which rounding errors are in proportion."""
+        z = trial.z
+        return largest(np.delete(z, self._w + self._bends) if len(self._bends) else z)
 
     def matrix(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
         if not self.is_dense:
@@ -132,6 +160,7 @@ class Mpcc:
         if game.curves is not None:
             curves = game.curves(z[: y.stop])
             slacks -= curves[: game.p]
+            slacks[self.collapsed(z)] = 0.0
             equations[len(equations) - game.r :] += curves[game.p :]
         constraints = self.sides @ game.constraints(v) - self._rhs
         infeasibility = max(float(constraints.max(initial=0.0)) - _ROUNDING, 0.0)
@@ -161,6 +190,8 @@ class Mpcc:
             own, first = at < game.p, shape[0] - game.r - game.p
             rows = rows + self.matrix(values[own], at[own], columns[own], rows.shape)
             equations += self.matrix(values[~own], first + at[~own], columns[~own], shape)
+            if len(collapsed := self.collapsed(trial.z)):
+                rows = sp.diags_array(1.0 * ~np.isin(np.arange(game.p), collapsed)) @ rows
         slopes = game.constraints.jacobian(trial.v)
         model = Model(gradient, equations, self.sides @ (slopes @ self.to_v), rows)
         if self.is_linear:
@@ -201,4 +232,7 @@ class Mpcc:
         lower, upper = np.full(self._size, -np.inf), np.full(self._size, np.inf)
         lower[: game.m], upper[: game.m] = game.x_lower, game.x_upper
         lower[w : w + game.p], upper[w : w + game.p] = 0.0, np.where(branch.inactive, 0.0, np.inf)
-        return lower - trial.z, upper - trial.z
+        lower, upper, held = lower - trial.z, upper - trial.z, self.held(trial.z)
+        held = held[(lower[held] <= 0) & (upper[held] >= 0)]
+        lower[held] = upper[held] = 0.0
+        return lower, upper

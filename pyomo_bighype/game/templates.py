@@ -25,7 +25,7 @@ class Template:
     """A scalar function of `arity` operands, as a tree.
 
     The leaves are "var", an affine form, and "par", a number. The other operations are "add",
-    "mul", "div", "pow", "ipow" (the exponent is `detail`), "fun" (the name is `detail`),
+    "mul", "div", "cone", "pow", "ipow" (the exponent is `detail`), "fun" (the name is `detail`),
     "share", whose child's k-th operand is this template's `detail[k]`-th, and "max", which is only
     evaluated, and stands in no game that is searched.
     """
@@ -77,6 +77,8 @@ class Template:
                 return reduce(lambda a, b: library.if_else(a < b, b, a), values)
             case "div":
                 return values[0] / values[1]
+            case "cone":
+                return values[0] * values[0] / values[1]
             case "pow":
                 return values[0] ** values[1]
             case "ipow":
@@ -91,6 +93,9 @@ class Template:
     @cached_property
     def derivatives(self) -> "Derivatives":
         return Derivatives(self)
+
+
+CONE = Template("cone", (Template("var", (), None),) * 2, None)  # u * u / t, in `game.cones`
 
 
 class Derivatives:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_bighype.game.cones import blunted, without_cones
 from pyomo_bighype.game.game import Game, Point, Scales
 from pyomo_bighype.game.residuals import scales
 from pyomo_bighype.numerics.arrays import (
@@ -16,6 +17,7 @@ from pyomo_bighype.numerics.arrays import (
     scale,
 )
 from pyomo_bighype.presolve.magnitudes import variable_scales
+from pyomo_bighype.presolve.tangents import with_tangents
 
 _OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
 _SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
@@ -77,14 +79,14 @@ def rescale(
             v = _beside(game, at, step * _tamed(game, at, step, factors))
         else:
             v = game.stack(at[: game.m], at[game.m :])
-        found = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+        found = _tamed(game, at, step, _fitted(game, v, sizes))
         # The tangent of y ** 2 <= 100 at s suggests 100 / s, so the geometric mean is right.
         for _ in range(_TANGENTS if game.has_curves and near is None else 0):
             if game.ranks.max(largest(np.log(found / factors))) < _AGREEMENT:
                 break
             factors = np.sqrt(factors * found)
             v = _beside(game, at, step * _tamed(game, at, step, factors))
-            found = _tamed(game, at, step, np.concatenate(variable_scales(game, v, sizes)))
+            found = _tamed(game, at, step, _fitted(game, v, sizes))
         factors = found
         return _apply(game, factors[: game.m], factors[game.m :], _beside(game, at, step * factors))
 
@@ -97,6 +99,10 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     """
     game, sizes = scaled.game, np.abs(np.r_[x, y])
     is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF**2
+    if game.curves is not None:  # what a set that has shrunk to a point leaves is no size
+        binding = np.flatnonzero((game.slacks(x, y) < _ZERO) & game.is_curved[: game.p])
+        columns = np.r_[game.curves.pattern[binding].indices, game.G[binding].indices]
+        sizes[columns] *= sizes[columns] > np.sqrt(_ZERO)
     if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always off
         is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)).any())
     if not is_off:
@@ -105,6 +111,10 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     near = rescale(scaled.original, (x * scaled.x_scale, y * scaled.y_scale), sizes)
     change = np.log(np.hstack(scales(near.game)) / np.hstack(scales(game)))
     return near if game.ranks.max(largest(change)) > np.log(_OFF) else None
+
+
+def _fitted(game: Game, v: Array, sizes: Array | None) -> Array:
+    return np.concatenate(variable_scales(with_tangents(game, v), v, sizes))
 
 
 def _beside(game: Game, at: Array, steps: Array) -> Array:
@@ -142,7 +152,9 @@ def _tamed(game: Game, at: Array, step: float, factors: Array) -> Array:
 
 def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     sigma_scale = _positive(game.ranks.sum(abs(game.K) @ y_scale))
-    flat = game.tangent(v[game.parts[0]], v[game.parts[1]])
+    # The slopes of a cone are those of its linear part wherever it binds.
+    flat = replace(game, curves=game.curves and without_cones(game.curves))
+    flat = flat.tangent(v[game.parts[0]], v[game.parts[1]]) if game.curves else game
     R, R_x = scale(flat.R, None, y_scale), scale(flat.R_x, None, x_scale)
     rows, entries = np.r_[entry_rows(R), entry_rows(R_x)], np.abs(np.r_[R.data, R_x.data])
     row_scale = _positive(largest_by(rows, np.nan_to_num(entries, posinf=0.0), game.p + game.r))
@@ -174,6 +186,10 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     constraint_scale = _positive(abs(game.constraints.jacobian(v)) @ factor)
 
     per_row, p = 1 / row_scale, game.p
+    curves, b = None, game.b / row_scale[:p]
+    if game.curves is not None:
+        curves, added = blunted(game.curves.scaled(per_row, np.r_[x_scale, y_scale]))
+        b += added[:p]
     scaled = replace(
         game,
         x_lower=game.x_lower / x_scale,
@@ -186,12 +202,12 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
         y_lower=game.y_lower / y_scale,
         y_upper=game.y_upper / y_scale,
         A=scale(game.A, per_row[:p], y_scale),
-        b=game.b / row_scale[:p],
+        b=b,
         G=scale(game.G, per_row[:p], x_scale),
         C=scale(game.C, per_row[p:], y_scale),
         d=game.d / row_scale[p:],
         H=scale(game.H, per_row[p:], x_scale),
-        curves=game.curves and game.curves.scaled(per_row, np.r_[x_scale, y_scale]),
+        curves=curves,
         K=scale(game.K, 1 / sigma_scale, y_scale),
         D=scale(game.D, 1 / dual_scale, multiplier_scale),
         scales=Scales(x_scale, y_scale, row_scale, cost_scale, constraint_scale, objective_scale),

@@ -12,7 +12,7 @@ _DUAL_REGULARISATION = 1e-6  # slack / multiplier on an active row; dependent ro
 _ADJOINT_REGULARISATION = 1e-9  # for derivatives, whose error is in proportion to it
 _VANISHING = 1e-30  # a multiplier that is zero in effect, but can still divide
 _ROUNDING = 1e-13
-_LARGE, _LARGEST = 10.0, 1e9  # multipliers of curved rows; the last leaves y within 1e-9 of a point
+_LARGE = 10.0  # for the multiplier of a curved row
 _FAR, _MOST_GROWTH = 0.1, 100.0  # a multiplier that Newton's method raises by this share is far off
 _MANY_ROWS = 50_000
 
@@ -66,6 +66,11 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     return best
 
 
+def is_collapsing(game: Game, point: Point) -> bool:
+    """Whether a multiplier suggests that the set of a curved row is small or a single point."""
+    return game.has_curves and bool((point.multipliers[game.lagrangian.bends] > _LARGE).any())
+
+
 def _newton_step(
     newton: Newton, point: Point, active: Array, rhs: Array
 ) -> tuple[Array, Array, float] | None:
@@ -85,7 +90,7 @@ def _newton_step(
         return found
     root = old / np.sqrt(np.maximum(3 - 2 * new / old, _MOST_GROWTH**-2))
     multipliers = point.multipliers.copy()
-    multipliers[: game.p][held] = np.minimum(root[held], _LARGEST)
+    multipliers[: game.p][held] = np.minimum(root, 1 / game.lagrangian.resolution[: game.p])[held]
     return _step_with(newton, point._replace(multipliers=multipliers), active, rhs, held)
 
 

@@ -89,7 +89,7 @@ class QuadraticSteps:
         rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
         slacks = -trial.constraints - model.constraints @ offset
         rhs = np.concatenate((slacks, trial.slacks[~active], upper[above], -lower[below], [0.0]))
-        least = self._damping * max(largest(model.gradient), 1e-6) / (1 + largest(trial.z))
+        least = self._damping * max(largest(model.gradient), 1e-6) / (1 + mpcc.size(trial))
         if trial.infeasibility > _ZERO:
             least = max(least, self._damping)
         full = np.zeros((size + 1, size + 1))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_bighype.certify.gate import leader_violation
-from pyomo_bighype.followers.newton.exact import on_active_set, on_bounds
+from pyomo_bighype.followers.newton.exact import is_collapsing, on_active_set, on_bounds
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.mpcc import Branch, Mpcc, Trial
@@ -36,6 +36,8 @@ class ActiveSetSearch:
 
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
+        if is_collapsing(self._game, point):
+            point = on_active_set(self._newton, point, active)
         start, branch = self.mpcc.trial(point), Branch.of(active)
         if not (self._is_dense or self._game.is_affine_in_y):
             # Linear programs only creep along curved conditions, so these just break the ties.

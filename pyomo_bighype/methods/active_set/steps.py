@@ -6,6 +6,7 @@ Ipopt takes four times as long on the small ones, and ends near a vertex rather 
 import numpy as np
 
 from pyomo_bighype.game.mpcc import PENALTY, Branch, Mpcc, Trial
+from pyomo_bighype.game.residuals import scales
 from pyomo_bighype.methods.active_set.programs import ACCEPTED, LinearSteps, QuadraticSteps
 from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.methods.termination import Unbounded
@@ -26,6 +27,8 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
     weight, violation = 10.0, mpcc.violation(trial, branch)
     for _ in range(limit if by_qp else min(limit, _LINEAR_STEPS)):
         mpcc.timer.poll()
+        if mpcc.is_at_apex(trial.z):
+            return None
         model = mpcc.model(trial)
         step = steps.propose(trial, model)
         if step is None:
@@ -33,8 +36,8 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
         expected = (trial.constraints + model.constraints @ step).max(initial=0.0)
         expected *= expected > _ROUNDING
         gain = PENALTY * (trial.infeasibility - expected) - float(model.gradient @ step)
-        is_inside = violation <= _ROUNDING * (1 + largest(trial.z))
-        is_still = largest(step) <= _ROUNDING * (1 + largest(trial.z))
+        is_inside = violation <= _ROUNDING * (1 + mpcc.size(trial))
+        is_still = largest(step) <= _ROUNDING * (1 + mpcc.size(trial))
         if is_inside and (is_still or gain <= steps.negligible(trial)):
             break
         weight = max(weight, 2 * steps.dual_norm, 0.0 if is_inside else -3 * gain / violation)
@@ -63,16 +66,20 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
                 raise Unbounded(mpcc.point(far))
         if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
             break
-    return trial if violation <= _REACHED * (1 + 1e-3 * largest(trial.z)) else None
+    return trial if violation <= _REACHED * (1 + 1e-3 * mpcc.size(trial)) else None
 
 
 def _far_along(mpcc: Mpcc, trial: Trial, branch: Branch, step: Array) -> Trial | None:
     """A point that shows the objective to fall without end, by following a long step further."""
-    length, size = largest(step), largest(trial.z)
+    length, size = largest(step), mpcc.size(trial)
     is_feasible = max(mpcc.violation(trial, branch), trial.infeasibility) <= _ON_RAY * (1 + size)
+    if len(mpcc.collapsed(trial.z)):
+        return None
     if length < 1 or not is_feasible or not (branch.active | branch.inactive).all():
         return None
-    if largest(trial.v) > _RUNAWAY:
+    own, (x, y, _) = scales(mpcc.game), mpcc.point(trial)
+    is_far = largest(np.r_[x * own.x, y * own.y, trial.v[mpcc.game.parts[3]]]) > np.sqrt(_RUNAWAY)
+    if largest(trial.v) > _RUNAWAY and is_far:  # in the model's own numbers too
         return trial
     ray, last = np.where(np.abs(step) > _ON_RAY * length, step / length, 0.0), trial
     for distance in np.geomspace(10 * (1 + size), 1e3 * _RUNAWAY, 5):
