@@ -7,7 +7,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.certify.duality import BestReplies
 from pyomo_bighype.certify.gate import TOLERANCE
+from pyomo_bighype.certify.regret import Reply
 from pyomo_bighype.certify.violations import check_leader, magnitudes
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.blocks.reply import equilibrium_of_blocks
@@ -17,6 +19,7 @@ from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.followers.newton.exact import exact_equilibrium, linearised
 from pyomo_bighype.followers.newton.lu_system import LuSystem
 from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.game.cones import Cones
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.residuals import follower_errors
@@ -89,6 +92,31 @@ def settle(game: Game, x: Array, timer: Timer, with_objective: bool = False) -> 
         f"No equilibrium was found at the leader's current values: {reason}. "
         "Change those values, or the followers' constraints."
     )
+
+
+def best_replies(reply: Reply, timer: Timer) -> BestReplies | None:
+    """The multipliers with which `verify` prices curved rows, or None if Newton's method fails.
+
+    A row that the reply violates is widened by as much, so that every follower is feasible.
+    """
+    game, x = reply.alone, reply.x
+    if not game.lagrangian.bends.any():
+        return BestReplies(reply.y, np.zeros(game.p + game.r), np.zeros(0))
+    excess = reply.rows.excess * (reply.rows.severity > 1)
+    excess = np.nan_to_num(excess[: game.p], posinf=0.0) * ~game.is_bound
+    flat = game.tangent(x, reply.y)
+    shift = np.nan_to_num(flat.C @ reply.y - flat.rhs(x)[game.p :])
+    is_missed = reply.rows.severity[game.p : game.p + game.r] > 1
+    game = replace(game, b=game.b + excess, d=game.d + shift * is_missed)
+
+    def solve(scaled: Scaled) -> Point | None:
+        return exact_equilibrium(Newton(scaled.game, timer), x / scaled.x_scale)
+
+    point, scaled, found = solve_presolved(game, x, timer, solve, lambda point: point)
+    if point is None or found is None or (curves := scaled.game.curves) is None:
+        return None
+    ratios = Cones.of(curves).ratios(curves, np.r_[found.x, found.y])
+    return BestReplies(point.y, point.multipliers, ratios)
 
 
 Found = TypeVar("Found")

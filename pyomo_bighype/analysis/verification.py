@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.analysis.derivatives import decision
-from pyomo_bighype.analysis.settling import settle, without_leader
+from pyomo_bighype.analysis.settling import best_replies, settle, without_leader
+from pyomo_bighype.certify.duality import BestReplies, priced_reply, tangent_reply
 from pyomo_bighype.certify.multipliers import wrong_multipliers
 from pyomo_bighype.certify.regret import Reply, gains
-from pyomo_bighype.certify.violations import TOLERANCE, check_leader
+from pyomo_bighype.certify.violations import TOLERANCE, check_followers, check_leader, magnitudes
 from pyomo_bighype.certify.worst_case import worst_case
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
@@ -19,6 +20,7 @@ from pyomo_bighype.extraction.problem import Problem, required
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.convexity import require_convex
+from pyomo_bighype.game.cones import Cones
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, largest_by
 from pyomo_bighype.numerics.timer import Timer
@@ -138,22 +140,41 @@ def verify(model: Any, *, comm: Any = None) -> Verification:
         (x, x_fraction), (y, y_fraction) = _whole(x, game.x_integer), _whole(y, game.y_integer)
         v = game.stack(x, y)
         v[game.parts[3]] = required(problem.dual_columns)
-        reply = Reply.at(game, v)
+        priced, reply = _with_linear_rows(Reply.at(game, v), timer)
         leader = _leader(problem, reply, v, x_fraction, timer)
-        followers = _followers(reply, y_fraction, timer)
+        followers = _followers(priced, y_fraction, timer)
         *followers, leader = _with_definitions([*followers, leader], problem, v, reply.sizes)
         others = ranks.gather(_worst(f"rank {ranks.rank}", followers))
     elsewhere = others[: ranks.rank] + others[ranks.rank + 1 :]
     has_no_objective = problem.objective is model
     if elsewhere or has_no_objective or problem.has_frozen_rivals:
         return Verification(leader, followers, elsewhere)
-    return Verification(leader, followers, [], partial(_worst_case, reply, problem.sense))
+    return Verification(leader, followers, [], partial(_worst_case, game, reply, problem.sense))
 
 
-def _worst_case(reply: Reply, sense: float) -> float | None:
+def _with_linear_rows(reply: Reply, timer: Timer) -> tuple[Reply, Reply]:
+    """The reply in the two games of `certify.duality`: for gains, and for multipliers and ties."""
+    game = reply.game
+    if not game.has_curves:
+        return reply, reply
+    if game.y_integer.any() and game.lagrangian.bends.any():
+        game.require_linear_rows("a game with integer followers", "Make them continuous.")
+    if (best := best_replies(reply, timer)) is None:  # with no prices, the bound still holds
+        count = len(Cones.of(game.curves).rows)
+        best = BestReplies(reply.y, np.zeros(game.p + game.r), np.zeros(count))
+    return priced_reply(reply, best), tangent_reply(reply, best)
+
+
+def _worst_case(game: Game, reply: Reply, sense: float) -> float | None:
     with one_blas_thread, np.errstate(all="ignore"):
-        found = worst_case(reply, Timer())
-    return None if found is None else sense * found + 0.0
+        if (v := worst_case(reply, Timer())) is None or np.isinf(v).any():
+            is_real = v is not None and not (game.has_curves and game.lagrangian.bends.any())
+            return sense * np.inf if is_real else None
+        # The ties of the tangents are the game's own only where they meet the curved rows.
+        if game.has_curves and (check_followers(game, v, magnitudes(game, v)).severity > 1).any():
+            return None
+        value = float(game.objective(v)[0])
+    return sense * value + 0.0 if np.isfinite(value) else None
 
 
 def _require_convex(game: Game, x: Array, y: Array, timer: Timer) -> None:
@@ -164,7 +185,7 @@ def _require_convex(game: Game, x: Array, y: Array, timer: Timer) -> None:
             lambda batch: np.where(is_integer[batch.rows], -1, batch.rows)
         )
         game = replace(game, costs=costs)
-    if game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any())):
+    if game.ranks.max(int((game.pseudo_gradient.columns >= game.m).any())) or game.has_curves:
         presolved = presolve(without_leader(game, x))
         is_quadratic = not game.ranks.max(int(not game.pseudo_gradient.is_affine_in_y))
         scaled = presolved.scaled if is_quadratic else rescale(presolved.game, (x, y))

@@ -51,6 +51,8 @@ class Reply:
     alone: Game  # in which each follower's rivals stay where they are
     slope: Array
     effects: Sparse  # |dF_j / dv_k| * sizes[k]
+    priced: Array | float = 0.0  # the terms that priced rows add to each slope
+    offset: Array | float = 0.0  # what they add to each follower's gain
 
     @classmethod
     def at(cls, game: Game, v: Array) -> "Reply":
@@ -72,7 +74,9 @@ class Reply:
     @cached_property
     def terms(self) -> Array:
         """T, the size of the terms of each slope."""
-        return np.nan_to_num(np.abs(self.slope), posinf=0.0) + self.effects.sum(axis=1)
+        return (
+            np.nan_to_num(np.abs(self.slope), posinf=0.0) + self.effects.sum(axis=1) + self.priced
+        )
 
     @cached_property
     def noise(self) -> Array:
@@ -121,6 +125,7 @@ def gains(reply: Reply, guess: Guess, timer: Timer) -> Gains:
     costs = OwnCosts(reply.alone, reply.x)
     is_integer = reply.by_follower(game.y_integer) > 0
     gain, beyond_doubt = _search(reply, costs, steps, allowed, ~is_integer, guess, timer)
+    gain, beyond_doubt = np.maximum(gain + reply.offset, 0.0), beyond_doubt + reply.offset
     if is_integer.any():
         step, v = np.zeros(game.n), reply.alone.stack(reply.x, reply.y)
         for i in np.flatnonzero(is_integer).tolist():
@@ -169,7 +174,8 @@ def _search(
     """The gain of each wanted follower, and the most of it that the doubt does not explain."""
     game, owner = reply.game, reply.game.y_owner
     travelled, slope, terms, doubt = np.zeros(game.n), reply.slope, reply.terms, reply.doubt
-    of_others = reply.effects[:, game.parts[2]].sum(axis=1)  # which `costs` takes for constants
+    # These terms are constants to `costs`.
+    of_others = reply.effects[:, game.parts[2]].sum(axis=1) + reply.priced
     gain, beyond_doubt = np.zeros((2, game.N))
     is_open = wanted & ~game.is_price_player
     for k in range(_ROUNDS):

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.game.cones import as_quadratics, without_cones
+from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, largest_by
+from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, largest_by, scale
 
 TOLERANCE = 1e-6
 # A variable that should be zero has no size of its own. It may be this share of the terms beside
@@ -53,14 +55,36 @@ def check_followers(game: Game, v: Array, sizes: Array) -> RowCheck:
     x, y = v[game.parts[0]], v[game.parts[1]]
     prices = np.flatnonzero(game.is_price_player[game.y_owner])
     rows = sp.hstack([-game.R_x, game.R], format="csr")
+    values, (lower, upper), curved = game.R @ y, game.sides(x), np.zeros(game.p + game.r)
+    if game.curves is not None:
+        rows, values, curved = _with_curves(game, game.curves, rows, values, x, y)
     rows.resize((game.p + game.r, game.width))
-    values, (lower, upper) = game.R @ y, game.sides(x)
     if len(prices):  # a price's pseudo-gradient is the slack of its shared constraint
         rows = sp.vstack([rows, game.pseudo_gradient.jacobian(v)[prices]], format="csr")
         values = np.r_[values, -game.pseudo_gradient(v)[prices]]
         lower = np.r_[lower, np.where(np.isinf(game.y_lower[prices]), 0.0, -np.inf)]
-        upper = np.r_[upper, np.zeros(len(prices))]
-    return _check(rows, values, Box(lower, upper), sizes, _is_exact(game, x))
+        upper, curved = (np.r_[part, np.zeros(len(prices))] for part in (upper, curved))
+    return _check(rows, values, Box(lower, upper), sizes, _is_exact(game, x), curved)
+
+
+def _with_curves(
+    game: Game, curves: Functions, rows: Sparse, values: Array, x: Array, y: Array
+) -> tuple[Sparse, Array, Array]:
+    """The rows' slopes and values, and the sizes of their nonlinear terms.
+
+    A cone is judged as a norm: sqrt(2 Q + (t/2 - b)^2) <= t/2 + b says the same as Q <= t b.
+    """
+    z, curves = np.r_[x, y], without_cones(curves)
+    rows, values, terms = rows + curves.jacobian(z), values + curves(z), curves.terms
+    sizes = np.bincount(terms.rows, np.abs(terms.weights * terms.first(z)[0]), len(values))
+    if (cones := as_quadratics(game, x, y)) is not None:
+        norm, limit = np.hypot(np.sqrt(2 * cones.Q), cones.t / 2 - cones.b), cones.t / 2 + cones.b
+        values[cones.rows] = game.rhs(x)[cones.rows] + norm - limit
+        order = np.arange(len(values))
+        order[cones.rows] = len(values) + np.arange(len(cones.rows))
+        slopes = scale(cones.slopes, np.nan_to_num(2 / (norm + np.abs(limit)), posinf=0.0), None)
+        rows = sp.vstack([rows, slopes], format="csr")[order]
+    return rows, values, sizes
 
 
 def check_leader(game: Game, v: Array, sizes: Array) -> RowCheck:

@@ -32,14 +32,15 @@ _REGULARISATION = 1e-10  # lets dependent equalities be factored; refinement tak
 _REFINEMENTS = 3
 
 
-def worst_case(reply: Reply, timer: Timer) -> float | None:
-    """The largest minimised objective over the equilibria at a verified one's x.
+def worst_case(reply: Reply, timer: Timer) -> Array | None:
+    """The v with the largest minimised objective, of the equilibria at a verified one's x.
 
-    It is None where that is not a linear or a convex quadratic program.
+    It is infinite where the loss has no end, and None where finding it is not a linear or a convex
+    quadratic program.
     """
     objective = reply.game.objective
     if not objective.pattern[:, reply.game.m :].nnz:
-        return float(objective(reply.v)[0])
+        return reply.v
     if (ties := find_ties(reply, timer)) is None:
         return None
     steps, at, v, to_v = ties
@@ -55,9 +56,8 @@ def worst_case(reply: Reply, timer: Timer) -> float | None:
     else:
         step = _least_linear(steps, slope, terms, at, timer)
     if np.abs(step).max(initial=0.0) > UNBOUNDED:
-        return np.inf
-    value = float(objective(v + to_v @ step)[0])
-    return value if np.isfinite(value) else None
+        return np.full(len(v), np.inf)
+    return v + to_v @ step
 
 
 def _least_linear(steps: Steps, slope: Array, terms: Array, at: Array, timer: Timer) -> Array:

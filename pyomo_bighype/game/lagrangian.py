@@ -45,6 +45,7 @@ class Lagrangian:
         values = np.bincount(place[: R.nnz], R.data, len(keys)).astype(float)
         starts = np.searchsorted(keys, np.arange(count + 1) * n)
         pattern = sp.csr_array((values, keys % n, starts), shape=R.shape)
+        self.pattern = sp.csr_array((np.ones(len(keys)), keys % n, starts), shape=R.shape)
         self.game = replace(priced, A=pattern[:p], C=pattern[p:])
         vars(self.game).update(pseudo_gradient=F, R=pattern)
         self.varying = np.flatnonzero(game.is_curved[keys // n])  # the entries of R in `rows`
