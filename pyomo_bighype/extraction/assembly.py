@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,18 @@ import scipy.sparse as sp
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, LEADER, NOBODY, SHIFT
 from pyomo_bighype.extraction.defined import Defined, DefinedBounds, Shifted
+from pyomo_bighype.extraction.domains import read_domains
 from pyomo_bighype.extraction.expressions import Table
 from pyomo_bighype.extraction.hidden import Hidden, HiddenVariable, shown
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
-from pyomo_bighype.extraction.reader import Reader, Rows, Sums, bounds
+from pyomo_bighype.extraction.reader import Reader, Rows, Sums
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
 from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
-from pyomo_bighype.numerics.checkpoints import checkpoint, checkpoints
+from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.process import reading
 
 _UNSTATED = (SharedValue, Hidden, DefinedBounds)  # sources of rows that have no `dual`
@@ -83,6 +85,7 @@ class Assembly:
         self.owner[list(reader.definitions.by_atom)] = NOBODY
         self.inequalities = _matrix(reader.inequalities, len(self.owner))
         self.equalities = _matrix(reader.equalities, len(self.owner))
+        self._objects = _objects(self.atoms.objects)
         self._read_domains()
         self._choose_columns()
 
@@ -122,30 +125,18 @@ class Assembly:
             matrix.indices[foreign] = np.array(lifted, dtype=int)[place]
 
     def _read_domains(self) -> None:
-        ranges, self.integer = [], np.zeros(len(self.owner), dtype=bool)
-        continuous: dict[int, bool] = {}
-        for atom, (thing, owner) in enumerate(zip(self.atoms.objects, self.atoms.owner)):
-            if owner < LEADER or thing.__class__ is SharedValue:
-                ranges.append(self.reader.bounds.get(atom, (0.0, 0.0)))
-                continue
-            if thing.__class__ is HiddenVariable:
-                ranges.append(thing.bounds)
-                self.integer[atom] = thing.is_binary
-                continue
-            if not atom % 4096:
-                checkpoint()
-            ranges.append(bounds(thing))
-            domain = id(thing.domain)
-            if domain not in continuous:
-                continuous[domain] = thing.is_continuous()
-            if not continuous[domain]:
-                self.integer[atom] = True
-                if not thing.is_integer():
-                    raise BilevelError(
-                        f"'{thing.name}' has a domain that is no range of reals or integers. "
-                        "Model its values with binary variables."
-                    )
-        self.lower, self.upper = np.array(ranges, dtype=float).reshape(-1, 2).T
+        objects, count = self.atoms.objects, len(self.owner)
+        self.lower, self.upper, self.integer = *np.zeros((2, count)), np.zeros(count, dtype=bool)
+        is_variable = np.array(self.atoms.owner, dtype=int) >= LEADER
+        for atom in range(self.atoms.listed, count):
+            if (thing := objects[atom]).__class__ is HiddenVariable and is_variable[atom]:
+                self.lower[atom], self.upper[atom] = thing.bounds
+                self.integer[atom], is_variable[atom] = thing.is_binary, False
+            elif thing.__class__ is SharedValue or not is_variable[atom]:
+                self.lower[atom], self.upper[atom] = self.reader.bounds.get(atom, (0.0, 0.0))
+                is_variable[atom] = False
+        found = read_domains(list(compress(objects, is_variable.tobytes())))
+        self.lower[is_variable], self.upper[is_variable], self.integer[is_variable] = found
 
     def _used(self) -> Array:
         """Which atoms stand in a function or a row."""
@@ -214,15 +205,17 @@ class Assembly:
         owners = np.r_[np.array(rows.owners, dtype=int), self.owner[variables]]
         order = np.argsort(owners, kind="stable")
         whole = self._in_v(sp.vstack([matrix, own], format="csr")[order])
-        sources = rows.sources + [self.atoms.objects[atom] for atom in variables.tolist()]
-        is_stated = [source.__class__ not in _UNSTATED for source in rows.sources]
+        sources = np.r_[_objects(rows.sources), self._objects[variables]]
+        is_stated: Any = set(map(type, rows.sources)).isdisjoint(_UNSTATED) or [
+            source.__class__ not in _UNSTATED for source in rows.sources
+        ]
         return (
             whole[:, m : m + len(self.y)],
             np.r_[-np.array(rows.constants), level][order],
             -whole[:, :m],
             owners[order],
             order >= len(rows.owners),
-            [sources[k] for k in order.tolist()],
+            sources[order].tolist(),
             np.r_[np.array(rows.signs) * is_stated, np.zeros(count)][order],
         )
 
@@ -300,7 +293,7 @@ class Assembly:
         has_multiplier = self._has_multiplier(rows, owners)
         bound_signs = np.r_[A.sum(axis=1) * is_bound, is_pinned] * has_multiplier
         senses = np.r_[reader.senses, np.zeros(len(reader.costs.sources) - len(reader.senses))]
-        x_vars, y_vars = ([objects[atom] for atom in atoms.tolist()] for atoms in (self.x, y))
+        x_vars, y_vars = self._objects[self.x].tolist(), self._objects[y].tolist()
         blocks = [player.block for player in reader.players.followers]
         costs, constraints = reader.costs.sources, reader.constraints.sources
         objective, prices = reader.objective.sources[0], reader.sharing.prices
@@ -405,6 +398,10 @@ class Assembly:
         if self.integer[atom]:
             held, lower, upper = np.round(held or 0.0), np.ceil(lower), np.floor(upper)
         return float(np.clip(np.nan_to_num(held or 0.0), lower, upper))
+
+
+def _objects(things: list[Any]) -> Array:
+    return np.fromiter(things, object, len(things))
 
 
 def _constraint(multiplier: Any) -> Any:

@@ -1,9 +1,14 @@
 """The numbering of variables, aggregates and multipliers while a model is read."""
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from pyomo_bighype.extraction.domains import identities
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.modeling.duals import Multipliers
+from pyomo_bighype.numerics.arrays import Array
 
 # An atom's owner is a follower's index, or one of these.
 LEADER, AGGREGATE, DUAL = -1, -2, -3
@@ -27,10 +32,17 @@ class Atoms:
         for player in (players.leader, *players.followers):
             self.objects += player.variables
             self.owner += [self._index[id(player)]] * len(player.variables)
-        self.number = {id(variable): k for k, variable in enumerate(self.objects)}
+        self.listed = len(self.objects)  # so many come first, and are variables of active blocks
+        self.number = dict(zip(map(id, self.objects), range(self.listed)))
         self._aggregates: dict[Any, int] = {}
         few = len(players.followers) <= _FEW_FOLLOWERS
         self._long = _LONG_AMONG_FEW if few else _LONG_AMONG_MANY
+
+    @cached_property
+    def by_id(self) -> tuple[Array, Array]:
+        """The sorted ids of the listed variables and their atoms, and at the end a miss."""
+        order = np.argsort(ids := identities(self.objects[: self.listed]))
+        return np.r_[ids[order], np.uint64(0)], np.r_[order, 0]
 
     def add(self, thing: Any, owner: int) -> int:
         self.objects.append(thing)

@@ -69,6 +69,15 @@ class Walker:
             ) from error
         return form
 
+    def affine_operand(self, expression: Any, source: Any) -> int | None:
+        """The operand that a named expression is. None unless it is affine, and no constant."""
+        self._source = source
+        try:
+            form = self._operand(expression)
+        except (ArithmeticError, ValueError, TypeError):  # `read` names the cause
+            return None
+        return None if isinstance(form, float) or form.terms else self._node(form)[1][0]
+
     def product(self, atom: int, other: "Form | int") -> Node:
         """An atom times a form or another atom."""
         return self._combine("mul", (self._node(atom), self._node(other)))

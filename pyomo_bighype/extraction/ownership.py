@@ -9,6 +9,7 @@ from pyomo.core.base.component import ActiveComponent
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.modeling.duals import Multipliers
+from pyomo_bighype.modeling.internals import active_members, free_variables
 from pyomo_bighype.modeling.players import FollowerData, LeaderData
 from pyomo_bighype.modeling.shared import SharedConstraint
 from pyomo_bighype.numerics.checkpoints import checkpoint
@@ -49,7 +50,7 @@ class Player:
 
 
 class Players:
-    """The players of a model. `owner` maps the id of each component to its `Player`."""
+    """The players of a model."""
 
     def __init__(self, model: Any) -> None:
         if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
@@ -63,7 +64,9 @@ class Players:
         self.shared: list[Any] = []
         self.suffixes: list[Any] = []
         self.multipliers: list[Any] = []
-        self.owner: dict[int, Player] = {}
+        self._owner: dict[int, Player] = {}  # by the id of each component
+        # Until a Reference is met no component can be met twice, and claims are only listed.
+        self._claims: list[tuple[list[Any], Player]] | None = []
         self._retired: list[Any] = []
         self._seen = {id(model)}
         # What stands outside both kinds of block is the leader's unless a follower refers to it.
@@ -79,12 +82,14 @@ class Players:
         for members, target, declared in outside:
             free = members
             if not declared:
-                free = [c for c in free if id(c) not in self.owner and id(c) not in self._dormant]
+                free = [c for c in free if id(c) not in self._owner and id(c) not in self._dormant]
             self._claim(free, target, self.leader)
 
     def _scan(self, block: Any, player: Player, outside: list[Any], declared: bool) -> None:
         for component in block.component_objects(descend_into=False):
             kind = component.ctype
+            if component.is_reference():
+                self._check_claims()
             if kind is Block:
                 for child in component.values():
                     self._enter(child, player, outside, declared)
@@ -93,12 +98,12 @@ class Players:
                 self.multipliers += component.values()
                 continue
             if kind is Var:
-                members = [v for v in component.values() if not v.fixed]
+                members = free_variables(component)
                 target = player.variables
                 if component.is_reference():
                     members = [v for v in members if type(v.parent_component()) is not Multipliers]
             elif kind is Constraint or kind is Objective:
-                members = [c for c in component.values() if c.active]
+                members = active_members(component)
                 target = player.constraints if kind is Constraint else player.objectives
                 if isinstance(component, SharedConstraint):
                     self._share(members, player)
@@ -130,8 +135,18 @@ class Players:
             self.followers.append(player)
         self._scan(block, player, outside, declared or is_leader)
 
+    def _check_claims(self) -> None:
+        """From here on, look up the owner of each component that is claimed."""
+        for members, player in self._claims or ():
+            self._owner.update(dict.fromkeys(map(id, members), player))
+        self._claims = None
+
     def _claim(self, members: list[Any], target: list[Any], player: Player) -> None:
-        owner = self.owner
+        if self._claims is not None:
+            self._claims.append((members, player))
+            target += members
+            return
+        owner = self._owner
         for member in members:
             other = owner.get(id(member))
             if other is None:
@@ -168,6 +183,7 @@ class Players:
     def adopt(self, variable: Any) -> Player:
         """The owner of a variable that an active expression uses, but no active block holds."""
         name = variable.name
+        self._check_claims()
         if variable.ctype is not Var:
             raise BilevelError(
                 f"'{name}' is a {variable.ctype.__name__}, not a Var. Transform the model first."

@@ -5,16 +5,19 @@ from collections.abc import Container, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as ex
 from pyomo.core import maximize, value
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction import plain
 from pyomo_bighype.extraction.algebra import Algebra
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, SHIFT, Atoms
 from pyomo_bighype.extraction.defined import DefinedBounds
 from pyomo_bighype.extraction.definitions import Definitions, Row
+from pyomo_bighype.extraction.domains import bounds
 from pyomo_bighype.extraction.expressions import Form, Node, Table, Walker, missing
 from pyomo_bighype.extraction.hidden import Additions
 from pyomo_bighype.extraction.kinks import Kinks
@@ -25,6 +28,7 @@ from pyomo_bighype.extraction.sharing import Sharing
 from pyomo_bighype.extraction.trends import Trends
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.modeling.duals import DualDomain
+from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.checkpoints import checkpoint
 
 
@@ -61,6 +65,15 @@ class Rows(_WithTerms):
         self.owners.append(owner)
         self.sources.append(source)
         self.signs.append(sign)
+
+    def extend(self, rows: plain.PlainRows, senses: Array) -> None:
+        self.starts += (len(self.atoms) + rows.matrix.indptr[1:]).tolist()
+        self.atoms += rows.matrix.indices.tolist()
+        self.factors += rows.matrix.data.tolist()
+        self.constants += rows.constants.tolist()
+        self.owners += rows.owners.tolist()
+        self.sources += rows.sources.tolist()
+        self.signs += (np.where(rows.is_lower, 1.0, -1.0) * senses[rows.owners]).tolist()
 
 
 class Sums(_WithTerms):
@@ -168,9 +181,9 @@ class Reader:
         followers, owner = self.players.followers, self.atoms.owner.__getitem__
         priced = {id(v.parent_component().constraint(v.index())) for v in self.players.multipliers}
         waiting = []
-        for i, player in enumerate(followers):
+        for i in self._read_plain_rows():
             checkpoint()
-            rows, allowed = list(map(self._bounded, player.constraints)), {i, LEADER}
+            rows, allowed = list(map(self._bounded, followers[i].constraints)), {i, LEADER}
             if any(
                 row[1].terms or not allowed.issuperset(map(owner, row[1].linear)) for row in rows
             ):
@@ -183,11 +196,31 @@ class Reader:
             checkpoint()
             for lower, form, upper, constraint in rows:
                 self.restrict(i, form, lower, upper, constraint)
-        for i, player in enumerate(followers):
-            checkpoint()
-            objective = player.objective()
-            cost = self.walker.read(objective.expr, self.senses[i], objective)
-            cost = self.smooth_cost(cost, i, objective)
+        for group in plain.groups(followers):
+            self._read_costs(group)
+
+    def _read_plain_rows(self) -> list[int]:
+        """Returns the followers that have other constraints, of which nothing has been read."""
+        followers, others = self.players.followers, []
+        owner, senses = np.array(self.atoms.owner, dtype=int), np.array(self.senses)
+        for group in plain.groups(followers):
+            rows, left = plain.plain_rows(self.walker, followers, group, owner)
+            self.equalities.extend(rows.where(rows.is_equality), senses)
+            self.inequalities.extend(rows.where(~rows.is_equality), senses)
+            others += left
+        return others
+
+    def _read_costs(self, group: range) -> None:
+        objectives = [self.players.followers[i].objective() for i in group]
+        forms, terms = plain.costs(self.walker, objectives, self.senses[group.start : group.stop])
+        if self.definitions.by_atom or self.maxima.found:
+            plain.spill(terms, forms)
+        for template, rows, weights, operands in terms:
+            lists = self.costs.terms.setdefault(template, ([], [], []))
+            for whole, part in zip(lists, (group.start + rows, weights, operands.ravel())):
+                whole += part.tolist()
+        for i, form, objective in zip(group, forms, objectives):
+            cost = self.smooth_cost(form, i, objective)
             cost.linear = self.atoms.lift(cost.linear, own_too=False)
             self.costs.append(cost, objective)
 
@@ -304,18 +337,6 @@ def _require_a_decision(follower: Player) -> None:
                 f"'{component.name}'. Declare its variables inside it, or give it a Reference to "
                 f"those that it chooses, such as '{variable.name}' if that is one."
             )
-
-
-def bounds(variable: Any) -> tuple[float, float]:
-    """A variable's bounds, those of its domain included."""
-    try:
-        lower, upper = variable.bounds
-    except (ValueError, TypeError) as error:
-        raise BilevelError(
-            f"'{variable.name}' has a bound that is missing or undefined ({error}). "
-            "Give it a number, or None."
-        ) from error
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def limit(side: Any, absent: float) -> float:

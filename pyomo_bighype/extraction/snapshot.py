@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
 
 from pyomo_bighype.extraction.dependence import Dependence
+from pyomo_bighype.extraction.domains import read_domains
 from pyomo_bighype.extraction.expressions import number
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
@@ -87,9 +87,7 @@ class Snapshot:
         return objects, values + [variable.fixed for variable in players.multipliers]
 
     def _read_bounds(self) -> Array:
-        ends = chain.from_iterable([variable.bounds for variable in self._variables])
-        found = np.array(list(ends), dtype=float).reshape(-1, 2)
-        return np.where(np.isnan(found), [-np.inf, np.inf], found)
+        return np.transpose(read_domains(self._variables)[:2])
 
     def _read_sides(self) -> Array:
         sides: list[float] = []

@@ -12,9 +12,9 @@ from pyomo.core import Var
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.domains import bounds
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
-from pyomo_bighype.extraction.reader import bounds
 from pyomo_bighype.formats.auxiliary import auxiliary_text, beside
 from pyomo_bighype.formats.instance import Instance, mps_text
 from pyomo_bighype.formats.syntax import SMALLEST_ENTRY

@@ -1,6 +1,9 @@
 """Every use of a name that Pyomo keeps private, so that a new Pyomo breaks this file alone."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import filterfalse
+from operator import attrgetter
 from typing import Any
 
 from pyomo.core.base.constraint import ConstraintData
@@ -10,11 +13,14 @@ from pyomo.opt.base.solvers import OptSolver
 
 __all__ = [
     "ConstraintData",
+    "active_members",
     "attach_symbols",
+    "free_variables",
     "holding",
     "is_scalar",
     "parse_options",
     "record_solution",
+    "stated_bounds",
 ]
 
 
@@ -31,6 +37,32 @@ def holding(data_class: type) -> Callable[[Any], Any]:
         return component_class
 
     return decorate
+
+
+def _members(component: Any) -> list[Any]:
+    """`component.values()`, without a Python call for each."""
+    if component.is_indexed() and not component.is_reference():
+        with suppress(KeyError, TypeError):
+            return list(map(component._data.__getitem__, component.keys()))
+    return list(component.values())
+
+
+def free_variables(var: Any) -> list[Any]:
+    """The members of a Var that are not fixed."""
+    return list(filterfalse(attrgetter("_fixed"), _members(var)))
+
+
+def active_members(component: Any) -> list[Any]:
+    """Those of a Constraint or an Objective."""
+    return list(filter(attrgetter("_active"), _members(component)))
+
+
+def stated_bounds(variables: list[Any]) -> list[list[Any]]:
+    """Their lower and their upper bounds as they were given, without those of their domains.
+
+    `Var.bounds` takes ten times as long.
+    """
+    return [list(map(attrgetter(side), variables)) for side in ("_lb", "_ub")]
 
 
 def attach_symbols(results: Any, symbols: Any) -> None:
