@@ -1,5 +1,7 @@
 """Subgames by the barrier, which takes any game."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_bighype.followers.cuts import find_cuts
@@ -16,6 +18,8 @@ from pyomo_bighype.numerics.arrays import Array, Box, largest, largest_by
 from pyomo_bighype.numerics.projections import ProjectionFailed
 
 _WARM_MU = 1e-2  # a step of an integer moves many rows, so its solve starts well inside
+_SCREENING_MU, _NEARLY = (1e-4, 1e-6), 1e-3  # there, a constraint on the reply may be off by this
+_NEAR_MU = 1e-3
 _SLOPE_MU = 1e-3
 _ROUGH = 0.5  # the tolerance of a smoothed equilibrium that is only passed through
 _SUSPECT_NORM = 1e4  # of a reply at `_WARM_MU` that only the regularisation may hold
@@ -35,24 +39,44 @@ class Barrier:
         ]
         self._strategy = self._strategies[True]
 
-    def hold(self, x: Array, near: Trial | None) -> Trial:
+    def hold(self, x: Array, near: Trial | None, cutoff: float = np.inf) -> Trial:
         newton, game = self._root.newton, self._root.game
         reply = self._smoothed(x, _WARM_MU, near)
         is_suspect = reply is None or reply.norm > _SUSPECT_NORM * (1 + largest(x))
         if is_suspect and self._is_cut_off(x, reply):
             return Trial(x)
-        if (point := exact_equilibrium(newton, x, reply)) is None:
+        is_tied = self._strategy.has_ties or game.D.nnz or self._strategy.plan is Plan.ACTIVE_SET
+        sharp = reply
+        if reply and cutoff < np.inf and not (is_tied or is_suspect):
+            rough, sharp = self._screened(reply, cutoff)
+            if rough is not None:
+                return rough
+        if (point := exact_equilibrium(newton, x, sharp)) is None:
             trial = Trial(x, is_open=self._is_defined(x))
         else:
             trial = self._subgames.trial(point, reply)
         if trial.is_open and not is_suspect and self._is_cut_off(x, reply):
             return Trial(x)
-        is_tied = self._strategy.has_ties or game.D.nnz or self._strategy.plan is Plan.ACTIVE_SET
         if not is_tied or point is None or trial.violation == np.inf:
             return trial
         if (other := self._favourite(trial, point)) is None:
             return trial
         return min(trial, self._subgames.trial(other, reply), key=lambda t: t.rank)
+
+    def _screened(self, reply: Equilibrium, cutoff: float) -> tuple[Trial | None, Equilibrium]:
+        """A rough trial if no exact one could reach the cutoff, and the sharpest reply found.
+
+        What remains of the smoothing's error is far less than what its last reduction removed.
+        """
+        newton, sharp, values = self._root.newton, reply, []
+        for mu in _SCREENING_MU:
+            if (sharper := newton.solve(reply.x, mu, sharp, _ROUGH)) is None:
+                return None, sharp
+            sharp, trial = sharper, self._subgames.rough(newton.point(sharper), reply, _NEARLY)
+            values.append(trial.objective)
+        is_worse = values[1] - abs(values[1] - values[0]) > cutoff + mu
+        is_ruled_out = is_worse or not self._subgames.lattice.allows_integers(reply.x)
+        return trial if is_ruled_out and sharp.norm < _SUSPECT_NORM else None, sharp
 
     def _smoothed(self, x: Array, mu: float, near: Trial | None) -> Equilibrium | None:
         newton, start = self._root.newton, _start(near)
@@ -91,27 +115,37 @@ class Barrier:
 
     def descend(self, box: Box, x: Array, near: Trial | None, cutoff: float) -> Trial:
         is_held = self._subgames.holds_integers(box)
-        search = self._subgames.search(box, self._strategies[is_held], True)
-        run, is_small = Run(search, 0), search.strategy.plan is Plan.ACTIVE_SET
+        strategy = self._strategies[is_held]
+        if not (is_small := strategy.plan is Plan.ACTIVE_SET) and cutoff < np.inf:
+            # Most decisions are at their optimum already, and the other rules would first move all.
+            strategy = replace(strategy, plan=Plan.LBFGS, polishes=False)
+        run = Run(search := self._subgames.search(box, strategy, True), 0)
         try:
             x, steps = search.feasible_set.project(x), run.steps_left
             if (start := _start(near)) is None:
                 mu, entry = first_mu(search, x)
             else:
-                mu, entry = _WARM_MU, Iterate(x, np.inf, np.inf, 0 * x, start)
+                mu, entry = (
+                    _WARM_MU if is_small or cutoff == np.inf else _NEAR_MU,
+                    Iterate(x, np.inf, np.inf, 0 * x, start),
+                )
             run.steps_left = _RELAXED_STEPS if is_small or cutoff == np.inf else _SHORT_STEPS
             if (last := run.explore(Start(x, mu, False), entry).current) is None:
                 return Trial(x)
             if not is_small:
                 if not is_held:
                     return Trial(last.x, last.objective, 0.0, warm=last.reply)
-                rough = self.hold(last.x, Trial(x, warm=last.reply))
                 hope = _HOPE * run.function.term_size(last)
-                if rough.objective + max(last.value - last.objective, 0) > cutoff + hope:
+                rough = self.hold(last.x, Trial(x, warm=last.reply), cutoff + hope)
+                is_probe = not self._subgames.lattice.allows_integers(x)
+                if (
+                    is_probe
+                    or rough.objective + max(last.value - last.objective, 0) > cutoff + hope
+                ):
                     return rough
                 if run.steps_left <= 0:
                     run.steps_left = steps
-                    run.explore(Start(last.x, _WARM_MU, False))
+                    run.explore(Start(last.x, mu, False))
             run.steps_left = steps
             if found := run.conclude():
                 return self._subgames.trial(found.point, last.reply)

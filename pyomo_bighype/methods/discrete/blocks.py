@@ -39,7 +39,7 @@ class Routes:
     def _start(self, near: Trial | None) -> Mix:
         return near.warm if near is not None and isinstance(near.warm, Mix) else self._first
 
-    def hold(self, x: Array, near: Trial | None) -> Trial:
+    def hold(self, x: Array, near: Trial | None, cutoff: float = np.inf) -> Trial:
         solver, scales = self._solvers[True], self._scales[True]
         if (mix := solver.solve(x, self._start(near))) is not None:
             if not solver.blocks.is_curved.all():  # the leader may care for what they do not

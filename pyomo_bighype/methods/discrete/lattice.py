@@ -95,6 +95,9 @@ class Lattice:
         is_met = (room.lower <= 0) & (room.upper >= 0)
         return bool(is_met[self.is_linear.sum() * by_cuts_alone :].all())
 
+    def allows_integers(self, x: Array) -> bool:
+        return self.allows(self.values(x).round())
+
     def contains(self, x: Array) -> bool:
         """Whether the whole decision meets the rows."""
         values = self.rows @ x

@@ -1,7 +1,7 @@
 """Whole numbers that meet the linear rows, from small mixed-integer programs."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,8 +18,12 @@ _FEW_REPLIES = 300  # up to this many variables, the followers' rows join the le
 class Guide(NamedTuple):
     """Rows on how often each step is taken."""
 
-    rows: Array
+    rows: Any
     sides: Box
+
+    @classmethod
+    def empty(cls, steps: int) -> "Guide":
+        return cls(np.zeros((0, steps)), Box(np.zeros(0), np.zeros(0)))
 
 
 class Rounding:
@@ -45,41 +49,70 @@ class Rounding:
     ) -> Array | None:
         """The integers that the cheapest steps from `whole` lead to, within these bounds.
 
-        `costs` has one for each step. To take it again costs as much as the dearest.
+        `costs` has one for each step, and none is negative. A repeat costs as much as the dearest.
         """
+        n = self._lattice.count
+        up, down = np.reshape(costs / (largest(costs) or 1.0), (2, n))
+        reach = np.maximum(np.r_[bounds.upper - whole, whole - bounds.lower], 0)
+        limits = np.r_[np.minimum(reach, 1), np.maximum(reach - 1, 0)]
+        takes = sp.hstack([sp.eye_array(2 * n)] * 2, format="csr")
+        guide = guide or Guide.empty(2 * n)
+        found = self._solve(
+            whole, bounds, takes, np.r_[up, down, np.ones(2 * n)], limits,
+            guide._replace(rows=guide.rows @ takes), False,
+        )  # fmt: skip
+        return (
+            None if found is None else whole + np.subtract(*(takes @ found).reshape(2, n)).round()
+        )
+
+    def packed(
+        self, whole: Array, takes: Sparse, gains: Array, rivals: Array, most: int, guide: Guide
+    ) -> Array | None:
+        """Marks up to `most` moves with the least sum of `gains`. Each column of `takes` is one.
+
+        Of the moves that change either of two `rivals` among the integers, at most one is chosen.
+        """
+        n = self._lattice.count
+        changes = takes[:n] + takes[n:]
+        excludes = (changes[rivals[:, 0]] + changes[rivals[:, 1]]).sign()
+        rows = [sp.csr_array(guide.rows @ takes), excludes, sp.csr_array(np.ones((1, len(gains))))]
+        sides = np.c_[np.array(guide.sides), np.tile([[0.0], [1.0]], len(rivals)), [0, most]]
+        found = self._solve(
+            whole, self._lattice.bounds, takes, gains / (largest(gains) or 1.0),
+            np.ones(len(gains)), Guide(sp.vstack(rows), Box(*sides)), True,
+        )  # fmt: skip
+        return None if found is None else found.round()
+
+    def _solve(
+        self, whole: Array, bounds: Box, takes: Sparse, costs: Array, limits: Array, guide: Guide,
+        are_whole: bool,
+    ) -> Array | None:  # fmt: skip
+        """How often to make each move. The other unknowns are x, with whole integers, and y."""
         lattice, (joint, joint_sides) = self._lattice, self._joint
         n, m, width = lattice.count, lattice.game.m, joint.shape[1]
-        up, down = np.reshape(costs / (largest(costs) or 1.0), (2, n))
-        both = np.minimum(up + down, 0.0) * (bounds.lower < whole) * (whole < bounds.upper) / 2
-        # The unknowns are x and y, with the integers in their own units; the steps; and repeats.
         factors = np.ones(width)
         factors[lattice.columns] = lattice.units
         own = sp.hstack([lattice.rows, sp.csr_array((lattice.rows.shape[0], width - m))])
-        picks = from_entries(np.ones(n), np.arange(n), lattice.columns, (n, width))
-        moves = sp.hstack([-sp.eye_array(n), sp.eye_array(n)])
-        guide = guide or Guide(np.zeros((0, 2 * n)), Box(np.zeros(0), np.zeros(0)))
+        integers = from_entries(np.ones(n), np.arange(n), lattice.columns, (n, width))
         rows = sp.block_array([
-            [sp.vstack([own, joint]) @ sp.diags_array(factors), None, None],
-            [picks, moves, moves],
-            [None, sp.csr_array(guide.rows), sp.csr_array(guide.rows)],
+            [sp.vstack([own, joint]) @ sp.diags_array(factors), None],
+            [integers, takes[n:] - takes[:n]],
+            [None, sp.csr_array(guide.rows)],
         ])  # fmt: skip
-        sides = np.hstack([lattice.sides, joint_sides, (whole, whole), guide.sides])
-        reach = np.maximum(np.r_[bounds.upper - whole, whole - bounds.lower], 0)
         box = np.c_[np.array(lattice.box), np.tile([[-np.inf], [np.inf]], width - m)]
         box[:, lattice.columns] = bounds
-        limits = np.r_[np.minimum(reach, 1), np.maximum(reach - 1, 0)]
         found = IntegerProgram(
-            np.r_[np.zeros(width), up - both, down - both, np.ones(2 * n)],
+            np.r_[np.zeros(width), costs],
             rows,
-            Box(*sides),
-            Box(np.r_[box[0], np.zeros(4 * n)], np.r_[box[1], limits]),
-            np.isin(np.arange(width + 4 * n), lattice.columns),
+            Box(*np.hstack([lattice.sides, joint_sides, (whole, whole), guide.sides])),
+            Box(np.r_[box[0], np.zeros(len(costs))], np.r_[box[1], limits]),
+            np.r_[np.isin(np.arange(width), lattice.columns), np.full(len(costs), are_whole)],
             _NODES,
             self._timer,
             _TOLERANCE,
             mip_rel_gap=_GAP,
         ).search()
-        return None if found.x is None else found.x[lattice.columns].round() + 0.0
+        return None if found.x is None else found.x[width:]
 
     @cached_property
     def _joint(self) -> tuple[Sparse, Box]:

@@ -34,6 +34,8 @@ _WORK, _CHEAP_UNKNOWNS = 15_000, 2000  # for kicks; above that size the budget s
 _PATIENCE = 30  # kicks without a gain, but fewer for a leader with few integers
 _RUNNERS_UP = 4  # choices whose continuous decisions get several starts, in a small game
 _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
+_FEW = 12  # up to so many integers, each start tries all neighbours of its end
+_NONE = np.zeros(0, dtype=int)
 _MOVES, _TESTS = 2000, 20
 
 
@@ -53,7 +55,7 @@ def search_integers(search: Search, x: Array, method: Continuous) -> None:
     solver, how = _solver(subgames, x)
     search.info["strategy"] = f"local search over the integers, with subgames by {how}"
     search.timer.say(f"Strategy: {search.info['strategy']}")
-    _IntegerSearch(search, Trials(subgames, solver), method).run(x)
+    _IntegerSearch(search, Trials(subgames, solver, x), method).run(x)
 
 
 def _solver(subgames: Subgames, x: Array) -> tuple[Solver, str]:
@@ -81,14 +83,14 @@ class _IntegerSearch:
         is_given = np.abs(given - given.round()).max() <= WHOLE
         if not (starts == 1 and is_given and origins[0] and origins[0].is_feasible):
             origins += self._dive(x, origins[0])
-        if starts != 1:
-            self._try_all(x)
+        has_tried_all = starts != 1 and self._try_all(x)
         first = trials.best
         if first is None:
             self._search.incumbents.reject("no whole numbers were found that meet the constraints")
             return
         self._descend(first)
-        self._kick(x)
+        if self._lattice.is_mixed or not has_tried_all:
+            self._kick()
         self._conclude()
 
     def _rounded(self, near: Trial, bounds: Box | None = None) -> Trial | None:
@@ -129,35 +131,31 @@ class _IntegerSearch:
         if relaxed is not None:
             yield self._rounded(relaxed, bounds)
 
-    def _try_all(self, x: Array) -> None:
+    def _try_all(self, x: Array) -> bool:
         """Where there are few choices, none is left to chance."""
         trials, lattice, (lower, upper) = self._trials, self._lattice, self._lattice.bounds
-        if (
-            0
-            < np.prod(np.maximum(upper - lower + 1, 0))
-            <= (_LISTED, _MIXED_LISTED)[lattice.is_mixed]
-        ):
-            for whole in map(np.array, product(*map(np.arange, lower, upper + 1))):
-                if lattice.allows(whole):
-                    trials.value(whole + 0.0, trials.best or Trial(x))
+        most = _MIXED_LISTED if lattice.is_mixed else _LISTED
+        if not 0 < np.prod(np.maximum(upper - lower + 1, 0)) <= most:
+            return False
+        for whole in map(np.array, product(*map(np.arange, lower, upper + 1))):
+            if lattice.allows(whole):
+                trials.value(whole + 0.0, trials.best or Trial(x))
+        return True
 
-    def _descend(self, trial: Trial, held: Array | None = None) -> None:
-        """One start. After a kick, only a trial near the best is searched to the end."""
-        self._start, self._moves, best = self._start + 1, 0, self._trials.best
-        neighbours, goes_on = self._neighbours, self._moved(trial)
-        if held is not None and goes_on:
-            trial = neighbours.improve(trial, self._moved, held)
-            trial = neighbours.improve(trial, self._moved, held[:0])
-            if best and best.is_feasible and not (trial.beats(best) or self._is_small):
-                return
+    def _descend(self, trial: Trial, before: Trial | None = None, held: Array = _NONE) -> None:
+        """One start, after a kick from `before`. Only one that ends at the best is thorough."""
+        self._start, self._moves, neighbours = self._start + 1, 0, self._neighbours
+        trials, kept = self._trials, neighbours.estimates.copy()
+        if before is not None:
+            neighbours.estimates.take(trials.whole(trial) - trials.whole(before))
+        if self._moved(trial) and len(held):
+            trial = neighbours.improve(trial, self._moved, held, False)
         if self._may_move():
-            trial = neighbours.improve(trial, self._moved)
+            trial = neighbours.improve(trial, self._moved, _NONE, self._lattice.count <= _FEW)
         if self._may_move() and trial.point is not None:
             self._ends.append(trial._replace(warm=None))
-
-    @property
-    def _is_small(self) -> bool:
-        return self._lattice.count <= 12
+        if before is trials.best:
+            neighbours.estimates = kept
 
     def _may_move(self) -> bool:
         return self._moves < (self._search.settings.max_iterations or _MOVES)
@@ -170,7 +168,7 @@ class _IntegerSearch:
             self._cut_short = trial
         return self._may_move()
 
-    def _kick(self, x: Array) -> None:
+    def _kick(self) -> None:
         """Further starts: as many as the user wants, or while they gain and work is left."""
         trials, starts, idle = self._trials, self._search.settings.starts, 0
         share = min(1.0, (_CHEAP_UNKNOWNS / unknowns(self._search.game)) ** 0.5)
@@ -183,7 +181,7 @@ class _IntegerSearch:
             if (trial := self._rounded(target, bounds)) is None or trial.violation == np.inf:
                 self._start += 1
             else:
-                self._descend(trial, held)
+                self._descend(trial, best, held)
             idle = idle + 1 if trials.best is best else 0
 
     def _kicked(self, best: Trial) -> tuple[Trial, Box, Array]:
@@ -237,7 +235,8 @@ class _IntegerSearch:
                     test = replace(test, test=f"{test.test} and {name}" if is_mixed else name)
                 return self._report(found._replace(stationarity=test))
             self._moves = 0
-            trial = neighbours.improve(better, self._moved) if self._moved(better) else better
+            if self._moved(trial := neighbours.followed(trial, better)):
+                trial = neighbours.improve(trial, self._moved, _NONE, False)
 
     def _report(self, best: Candidate) -> None:
         """The answer comes first, and then the other choices at which starts have ended."""

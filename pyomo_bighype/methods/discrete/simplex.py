@@ -32,7 +32,7 @@ class Simplex:
         self._programs[is_held][1].restrict(box)
         return self._programs[is_held]
 
-    def hold(self, x: Array, near: Trial | None) -> Trial:
+    def hold(self, x: Array, near: Trial | None, cutoff: float = np.inf) -> Trial:
         with self._subgames.timer("simplex"):
             kkt, programs, alternation = self._within(Box(x, x))
             z = alternation.entered(_start(kkt, near))

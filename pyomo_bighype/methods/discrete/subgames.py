@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_bighype.certify.gate import first_violation
+from pyomo_bighype.certify.gate import first_violation, leader_violation
 from pyomo_bighype.certify.stationarity import Stationarity
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Game, Point
-from pyomo_bighype.game.residuals import leader_violations
 from pyomo_bighype.methods.discrete.lattice import Lattice
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.incumbents import Candidate, Incumbents
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.strategy import Strategy
-from pyomo_bighype.numerics.arrays import Array, Box
+from pyomo_bighype.numerics.arrays import Array, Box, from_entries
 
 _GAIN = 1e-9  # of a scaled objective or its terms; a smaller one is a rounding error
+_SIGNATURE = 2000  # numbers at most
 _LESS_VIOLATED = 1e-4  # the share by which a violation must fall
 
 
@@ -34,6 +34,7 @@ class Trial(NamedTuple):
     violation: float = np.inf
     point: Point | None = None
     constraints: Array | None = None  # their values
+    signature: Any = None  # the reply in few numbers, each for a follower or a few variables
     warm: Any = None  # what its solver starts from at a decision nearby
     is_open: bool = False  # whether a reply may exist that was not found
 
@@ -63,8 +64,8 @@ class Trial(NamedTuple):
 class Solver(Protocol):
     """Solves one subgame after another, each from the `near` trial's warm start."""
 
-    def hold(self, x: Array, near: Trial | None) -> Trial:
-        """The equilibrium at x, with ties broken for the leader."""
+    def hold(self, x: Array, near: Trial | None, cutoff: float = np.inf) -> Trial:
+        """The leader's favourite equilibrium at x. Above the cutoff it may be rough."""
 
     def descend(self, box: Box, x: Array, near: Trial | None, cutoff: float) -> Trial:
         """One descent from x within the box. It may end early if it will not reach the cutoff."""
@@ -86,6 +87,11 @@ class Subgames:
         self.kept = np.flatnonzero(game.constraints.pattern @ is_other > 0)
         self.relaxed = _like(game, x_integer=np.zeros(game.m, dtype=bool))
         self.held = self.only(self.kept)
+        group = game.y_owner if lattice.count <= game.N else np.arange(game.n)
+        group = group * _SIGNATURE // max(group.max(initial=0) + 1, _SIGNATURE)
+        weights = np.random.default_rng(0).uniform(-1, 1, game.n)
+        shape = group.max(initial=0) + 1, game.n
+        self._to_signature = from_entries(weights, group, np.arange(game.n), shape)
 
     def only(self, kept: Array) -> Game:
         """The relaxed game with only these constraints of the leader."""
@@ -129,19 +135,27 @@ class Subgames:
 
     def trial(self, point: Point, warm: Any) -> Trial:
         """What the whole game makes of a point that should be an equilibrium."""
-        game, incumbents = self.root.game, self.root.incumbents
+        game, trial = self.root.game, self.rough(point, warm, 0.0)
         with self.timer("verification"):
-            v, reason = game.stack(*point), first_violation(game, point)
-            objective, values = float(game.objective(v)[0]), game.constraints(v)
-            if reason is None:
-                return Trial(point.x, objective, 0.0, point, values, warm)
-            incumbents.reject(reason)
-            if not np.isfinite(objective + values.sum() + game.costs(v).sum()):
+            if (reason := first_violation(game, point)) is None:
+                return trial._replace(violation=0.0, point=point)
+            self.root.incumbents.reject(reason)
+            if not np.isfinite(trial.objective + game.costs(game.stack(*point)).sum()):
                 return Trial(point.x)
-            if not reason.startswith("the leader"):
-                return Trial(point.x, is_open=True)
-            violation = float(leader_violations(game, v)[0].sum())
-        return Trial(point.x, objective, violation, None, values, warm)
+        is_leaders = reason == leader_violation(game, game.stack(*point))
+        return trial if is_leaders and trial.violation else Trial(point.x, is_open=True)
+
+    def rough(self, point: Point, warm: Any, tolerance: float) -> Trial:
+        """A point that is not verified. A constraint on the reply may be off by the tolerance."""
+        game = self.root.game
+        v = game.stack(*point)
+        objective, values = float(game.objective(v)[0]), game.constraints(v)
+        if not np.isfinite(objective + values.sum()):
+            return Trial(point.x)
+        excess = np.abs(values - Box(game.lower, game.upper).clip(values))
+        excess *= excess > np.where(game.is_coupled, tolerance, min(tolerance, _GAIN))
+        signature = (self._to_signature @ point.y).astype(np.float32)
+        return Trial(point.x, objective, float(excess.sum()), None, values, signature, warm)
 
 
 def _like(game: Game, **changes: Any) -> Game:
