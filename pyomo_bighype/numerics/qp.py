@@ -13,6 +13,7 @@ from pyomo_bighype.numerics.arrays import Array, Box, largest
 
 _SLACK = 1e-12  # lets rows that only together make an equality be met in floating point
 _RANK = 1e-11  # a smaller singular value, or entry, of normalised rows is a rounding error
+_LEAST_NORM = 1e-6  # a smaller row is not scaled up, since it may be a rounding error
 _FEASIBLE = 1e-9  # by how much a row that no step can change may be violated
 
 
@@ -39,15 +40,24 @@ class Subspace:
     """The solutions of rows @ z = rhs: `minimum_norm(rhs)` plus the span of `basis`."""
 
     def __init__(self, rows: Array) -> None:
-        self.rows = rows
-        if rows.size:
-            norms = np.maximum(np.abs(rows).max(axis=1), 1e-6)
-            left, sizes, right = np.linalg.svd(rows / norms[:, None])
-            rank = int((sizes > _RANK).sum())
-            self.inverse = (right[:rank].T / sizes[:rank]) @ (left[:, :rank].T / norms)
-            self.basis = right[rank:].T
-        else:
-            self.inverse, self.basis = rows.T, np.eye(rows.shape[1])
+        self.rows, (height, width) = rows, rows.shape
+        norms = np.maximum(np.abs(rows).max(axis=1, initial=0.0), _LEAST_NORM)
+        # A row with one entry fixes its unknown. Most rows of an active set are such, and need no
+        # part in the SVD.
+        singles = np.flatnonzero(((rows != 0).sum(axis=1) == 1) & (norms > _LEAST_NORM))
+        fixed, first = np.unique(rows[singles].nonzero()[1], return_index=True)
+        singles, is_free, is_long = singles[first], np.ones(width, bool), np.ones(height, bool)
+        is_free[fixed] = is_long[singles] = False
+        long = rows[is_long] / norms[is_long, None]
+        left, sizes, right = np.linalg.svd(long[:, is_free])
+        rank = int((sizes > _RANK).sum())
+        inverse, pivots = (right[:rank].T / sizes[:rank]) @ left[:, :rank].T, rows[singles, fixed]
+        of_free = np.empty((len(right), height))
+        of_free[:, is_long] = inverse / norms[is_long]
+        of_free[:, singles] = -inverse @ (long[:, fixed] / pivots)
+        self.inverse, self.basis = np.zeros((width, height)), np.zeros((width, len(right) - rank))
+        self.inverse[is_free], self.inverse[fixed, singles] = of_free, 1 / pivots
+        self.basis[is_free] = right[rank:].T
 
     def minimum_norm(self, rhs: Array) -> Array | None:
         point = self.inverse @ rhs

@@ -21,13 +21,13 @@ class _Condensed(NamedTuple):
     """Equations E step = r, with the implicit variables eliminated: step = basis @ w + offset(r).
 
     `rows` are the equations that remain, and `columns` the unknowns w. With no `factors`, that is
-    all of them.
+    all of them, and there is no `basis`.
     """
 
     equations: Any
     rows: Array
     columns: Array
-    basis: Array
+    basis: Any = None
     factors: Any = None
 
     @classmethod
@@ -38,12 +38,35 @@ class _Condensed(NamedTuple):
             try:
                 factors = splu(sp.csc_array(pivots[:, mpcc.game.m + own]))
             except RuntimeError:  # singular: those followers have several replies after all
-                return cls(equations, np.arange(count), np.arange(size), np.eye(size))
+                return cls(equations, np.arange(count), np.arange(size))
             basis = np.zeros((size, len(columns)))
             basis[columns, np.arange(len(columns))] = 1.0
             basis[mpcc.game.m + own] = -factors.solve(pivots[:, columns].toarray())
             return cls(equations, np.delete(np.arange(count), own), columns, basis, factors)
-        return cls(equations, np.arange(count), np.arange(size), np.eye(size))
+        return cls(equations, np.arange(count), np.arange(size))
+
+    def in_w(self, rows: Any, last: float) -> Array:
+        """Rows in the unknowns w, and in one more unknown, whose entries are all `last`."""
+        found = np.full((rows.shape[0], len(self.columns) + 1), last)
+        if self.basis is not None:
+            found[:, :-1] = rows @ self.basis
+        else:
+            found[:, :-1] = rows.toarray() if sp.issparse(rows) else rows
+        return found
+
+
+class _Matrices(NamedTuple):
+    """What a step shares with its corrections, whose programs differ in their constants alone.
+
+    The last unknown is the elastic slack of the leader's constraints.
+    """
+
+    model: Model
+    condensed: _Condensed
+    subspace: qp.Subspace
+    rows: Array
+    hessian: Any  # in z
+    full: Array  # in the program's unknowns
 
 
 class QuadraticSteps:
@@ -52,7 +75,7 @@ class QuadraticSteps:
     def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
         self._mpcc, self._branch = mpcc, branch
         self._damping, self.dual_norm = _FIRST_DAMPING, 0.0
-        self._known: Any = None  # the condensed equations and their subspace, while they last
+        self._known: _Matrices | None = None
         game = mpcc.game
         self._weights = Weights(*map(np.zeros, (game.n, game.p + game.r, len(game.lower))))
         self._proposed = self._weights
@@ -60,53 +83,58 @@ class QuadraticSteps:
     def negligible(self, trial: Trial) -> float:
         return 1e-17 + 1e-13 * abs(trial.objective)
 
+    def _matrices(
+        self, trial: Trial, model: Model, condensed: _Condensed, sides: tuple[Array, Array, Array]
+    ) -> _Matrices:
+        active, (fixed, above, below) = self._branch.active, sides
+        eye, A = np.eye(len(fixed) + 1), condensed.in_w(model.rows, 0.0)
+        if self._known is not None and self._known.condensed is condensed:
+            subspace = self._known.subspace
+        else:
+            equations = condensed.in_w(model.equations, 0.0)[condensed.rows]
+            subspace = qp.Subspace(np.vstack((equations, A[active], eye[:-1][fixed])))
+        elastic = condensed.in_w(model.constraints, -1.0)
+        rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
+        hessian = self._mpcc.hessian(trial, self._weights)
+        full = condensed.in_w(condensed.in_w(hessian, 0.0).T, 0.0)
+        full[-1, -1] = PENALTY / max(1.0, 100 * trial.infeasibility)
+        return _Matrices(model, condensed, subspace, rows, hessian, full)
+
     def propose(self, trial: Trial, model: Model) -> Array | None:
-        mpcc, (active, _) = self._mpcc, self._branch
-        lower, upper = mpcc.bounds(trial, self._branch)
+        mpcc, (active, _), known = self._mpcc, self._branch, self._known
         if not np.isfinite(sum(part.sum() for part in model)):
             return None
-        is_new = self._known is None or self._known[0].equations is not model.equations
-        condensed = _Condensed.of(mpcc, model.equations) if is_new else self._known[0]
+        is_same = known is not None and known.condensed.equations is model.equations
+        condensed = known.condensed if known and is_same else _Condensed.of(mpcc, model.equations)
         _, kept, columns, basis, factors = condensed
-        offset, own, hessian = (
-            np.zeros(len(lower)),
-            mpcc.implicit,
-            mpcc.hessian(trial, self._weights),
-        )
-        if factors is not None:
-            offset[mpcc.game.m + own] = -factors.solve(trial.equations[own])
-        lower, upper, size = lower[columns], upper[columns], len(columns)
+        lower, upper = (side[columns] for side in mpcc.bounds(trial, self._branch))
         fixed = lower == upper
         below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
-        # The last unknown is the elastic slack of the leader's constraints.
-        eye, A = np.eye(size + 1), np.c_[model.rows @ basis, np.zeros(len(active))]
-        if is_new:
-            equations = np.c_[(model.equations @ basis)[kept], np.zeros(len(kept))]
-            self._known = condensed, qp.Subspace(np.vstack((equations, A[active], eye[:-1][fixed])))
-        subspace, residuals = self._known[1], (trial.equations + model.equations @ offset)[kept]
+        if known is None or known.model is not model:
+            known = self._known = self._matrices(trial, model, condensed, (fixed, above, below))
+        _, _, subspace, rows, hessian, full = known
+        offset, own = np.zeros(len(trial.z)), mpcc.implicit
+        if factors is not None:
+            offset[mpcc.game.m + own] = -factors.solve(trial.equations[own])
+        residuals = (trial.equations + model.equations @ offset)[kept]
         equal_to = np.concatenate((-residuals, trial.slacks[active], upper[fixed]))
-        elastic = np.c_[model.constraints @ basis, -np.ones(len(trial.constraints))]
-        rows = np.vstack((elastic, A[~active], eye[:-1][above], -eye[:-1][below], -eye[-1]))
         slacks = -trial.constraints - model.constraints @ offset
         rhs = np.concatenate((slacks, trial.slacks[~active], upper[above], -lower[below], [0.0]))
         least = self._damping * max(largest(model.gradient), 1e-6) / (1 + mpcc.size(trial))
         if trial.infeasibility > _ZERO:
             least = max(least, self._damping)
-        full = np.zeros((size + 1, size + 1))
-        full[:-1, :-1] = basis.T @ (hessian @ basis)
-        full[-1, -1] = PENALTY / max(1.0, 100 * trial.infeasibility)
-        gradient = np.r_[(model.gradient + hessian @ offset) @ basis, PENALTY]
+        gradient = condensed.in_w((model.gradient + hessian @ offset)[None], PENALTY)[0]
         if (found := qp.minimise(full, gradient, subspace, equal_to, rows, rhs, least)) is None:
             return None
-        step = basis @ found.point[:-1] + offset
+        step = found.point[:-1] if basis is None else basis @ found.point[:-1] + offset
         if not mpcc.is_linear:
-            duals, on_sides = np.zeros(len(trial.equations)), found.multipliers[: len(elastic)]
+            duals, on_sides = np.zeros(len(trial.equations)), found.multipliers[: len(slacks)]
             slope = gradient + full @ found.point + found.multipliers @ rows
             on_subspace, on_rows = -(slope @ subspace.inverse), np.zeros(len(active))
             duals[kept], on_rows[active] = np.split(
                 on_subspace, [len(kept), len(equal_to) - fixed.sum()]
             )[:2]
-            on_rows[~active] = found.multipliers[len(elastic) :][: (~active).sum()]
+            on_rows[~active] = found.multipliers[len(slacks) :][: (~active).sum()]
             if factors is not None:
                 slope = model.gradient + hessian @ step + on_sides @ model.constraints
                 slope += duals @ model.equations

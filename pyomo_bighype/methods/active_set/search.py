@@ -21,6 +21,7 @@ from pyomo_bighype.numerics.arrays import Array, largest
 _ZERO = 1e-8  # a slack and a multiplier that are both smaller make a biactive pair
 _ON_BOUND = 1e-11  # a variable or a row that is this near is put on its bound
 _LOOSE = 2e-9  # a larger KKT residual is worth Newton steps
+_STILL = 1e-7  # a shorter move only mends rounding errors, and opens no new neighbours
 _GAIN = 1e-9  # of the objective; a smaller one is a rounding error
 
 
@@ -70,8 +71,10 @@ class ActiveSetSearch:
             for neighbour in self._neighbours(trial, active):
                 found = minimise(self.mpcc, trial, Branch.of(neighbour))
                 if found is not None and _better(found, trial):
+                    has_moved = largest(found.z - trial.z) > _STILL
                     trial, active = found, neighbour
-                    break
+                    if has_moved:
+                        break
             else:
                 break
         self._walked.update(dict.fromkeys(visited, trial))
