@@ -12,6 +12,7 @@ from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, Box, inside
 from pyomo_bighype.numerics.qp import DenseRows
+from pyomo_bighype.numerics.sampling import latin_hypercube
 
 _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
 _OF_REPLY = 1e-2  # the weight of y beside x where a start is made feasible, so that x moves little
@@ -30,18 +31,14 @@ def first_decision(game: Game, given: Array) -> Array:
 
 
 def spread_starts(game: Game, feasible_set: FeasibleSet, seed: int) -> Iterator[Start]:
-    """Low-discrepancy decisions, drawn towards those that leave the followers feasible.
+    """Evenly spread decisions, drawn towards those that leave the followers feasible.
 
     Their `mu` is a factor on that of the first start.
     """
-    from scipy.stats import qmc  # slow to import, and many solves have one start
-
     random = np.random.default_rng(seed)
-    sequence = qmc.Sobol(min(game.m + 1, qmc.Sobol.MAXDIM), rng=random)
     free = np.setdiff1d(np.arange(game.n), implicit_variables(game))
     joint = _joint_set(linear_part(game), free) if is_dense(game) else None
-    for count in range(1, 2**30):
-        sample = np.resize(sequence.random(), game.m + 1)
+    for count, sample in enumerate(latin_hypercube(game.m + 1, random), 1):
         lower, upper = feasible_set.box
         reach = _SPREAD * (10.0 if count % 4 == 3 else 1.0)
         centre = np.clip(0.0, lower, upper)
