@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,20 @@ HOURS = 24
 
 def buildings(count: int) -> Any:
     return demand_response.build(demand_response.community(count, HOURS))
+
+
+def warranted(count: int, power: int) -> Any:
+    """The buildings, each with a warranty that limits the sum of this power of its battery's flows.
+
+    Both limits bind for most buildings.
+    """
+    m = buildings(count)
+    for b in m.building.values():
+        flows, size = [*b.charge.values(), *b.discharge.values()], b.level[0].ub
+        b.warranty = pyo.Constraint(
+            expr=pyo.quicksum(flow**power for flow in flows) <= 12 * (size / 6) ** power
+        )
+    return m
 
 
 def unlike_plants(count: int) -> Any:
@@ -126,6 +141,8 @@ def pricing(trips: int, seed: int = 0) -> Any:
 
 FAMILIES: dict[str, Callable[[int], Any]] = {
     "buildings": buildings,
+    "throughput": partial(warranted, power=1),
+    "heating": partial(warranted, power=2),
     "cournot": cournot.build,
     "unlike": unlike_plants,
     "market": market,

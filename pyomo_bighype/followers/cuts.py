@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import elastic, extremes, linear_part, without_rows
+from pyomo_bighype.game.variants import convex_part, elastic, extremes, linear_part, without_rows
 from pyomo_bighype.numerics.arrays import (
     Array,
     Box,
@@ -210,11 +210,11 @@ def _cut(normals: Sparse, i: int, limit: float, is_ray: bool, reason: str) -> Cu
 def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
     """Bounds on x from the followers whose rows depend on one leader variable only.
 
-    They are the answers to one linear program per follower and side, all solved as one game. The
+    They are the answers to one convex program per follower and side, all solved as one game. The
     kernel takes like followers together, where HiGHS would take them one by one.
     """
     lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
-    game = linear_part(game)
+    game = convex_part(game)
     R_x = game.R_x
     row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
     uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))

@@ -30,7 +30,7 @@ class Lagrangian:
         priced = replace(
             game,
             costs=_priced(game, self._curves, game.row_owner[rows]),
-            D=sp.vstack([game.D, chosen], format="csr"),
+            D=sp.vstack([widened(game.D, count), chosen], format="csr"),
         )
         self.F = F = priced.pseudo_gradient
         self._slopes = np.flatnonzero(F.columns >= game.width)

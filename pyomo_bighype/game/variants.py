@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.templates import Template
-from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, widened
 from pyomo_bighype.numerics.ranks import SERIAL
 
 _SQUARE = Template("ipow", (Template("var", (), None),), 2)
@@ -26,7 +26,7 @@ def _followers_only(game: Game, costs: Functions, K: Sparse, **changes: Array | 
         upper=np.zeros(0),
         costs=costs,
         K=K,
-        D=sp.csr_array((0, game.p + game.r)),
+        D=sp.csr_array((0, 0)),
         is_price_player=np.zeros(len(costs), dtype=bool),
         ranks=SERIAL,
         softened=None,
@@ -70,14 +70,25 @@ def linear_part(game: Game) -> Game:
     return without_rows(game, game.is_curved) if game.has_curves else game
 
 
+def convex_part(game: Game) -> Game:
+    """The game without the rows that have x inside a curve. The rest is convex in (x, y)."""
+    if game.curves is None:
+        return game
+    return without_rows(game, np.diff(game.curves.pattern[:, : game.m].indptr) > 0)
+
+
 def without_rows(game: Game, dropped: Array) -> Game:
-    """The game in which the marked rows say 0 <= 1 or 0 = 0. No other row may be curved."""
+    """The game in which the marked rows say 0 <= 1 or 0 = 0."""
     kept, p = 1.0 * ~dropped, game.p
     R, R_x = (sp.csr_array(sp.diags_array(kept) @ rows) for rows in (game.R, game.R_x))
     rhs = np.where(dropped, np.arange(len(kept)) < p, np.r_[game.b, game.d])
-    flat = replace(game, A=R[:p], b=rhs[:p], G=R_x[:p], C=R[p:], d=rhs[p:], H=R_x[p:], curves=None)
-    vars(flat).update(pseudo_gradient=game.pseudo_gradient, has_curves=False)
-    return flat
+    curves = game.curves and game.curves.with_terms(lambda b: np.where(dropped[b.rows], -1, b.rows))
+    curves = curves if curves and curves.batches else None
+    rest = replace(
+        game, A=R[:p], b=rhs[:p], G=R_x[:p], C=R[p:], d=rhs[p:], H=R_x[p:], curves=curves
+    )
+    vars(rest).update(pseudo_gradient=game.pseudo_gradient, has_curves=curves is not None)
+    return rest
 
 
 def projection(game: Game, target: Array) -> Game:
@@ -117,7 +128,7 @@ def elastic(game: Game, rows: Array) -> tuple[Game, Array, Array]:
 
 
 def extremes(game: Game, followers: Array, columns: Array, sign: float) -> tuple[Game, Array]:
-    """Linear programs: each follower minimises sign * (the one x on which its rows depend).
+    """Each follower minimises sign * (the one x on which its rows depend, outside any curve).
 
     Each follower gets its own copy of `x[columns[k]]`. Returns the game and the copies' places.
     """
@@ -158,4 +169,11 @@ def extremes(game: Game, followers: Array, columns: Array, sign: float) -> tuple
         is_bound=np.r_[game.is_bound[inequalities], np.zeros(count, dtype=bool)][by_owner],
         C=C, d=game.d[equalities], H=sp.csr_array((len(equalities), 0)), C_owner=C_owner,
     )  # fmt: skip
-    return derived, copies
+    if game.curves is None:
+        return derived, copies
+    place = np.full(game.p + game.r, -1)
+    place[inequalities] = np.argsort(by_owner)[: len(inequalities)]
+    curves, total = game.curves.with_terms(lambda batch: place[batch.rows]), derived.p + derived.r
+    operands = widened(curves.operands[:, game.m + kept], n)[:, order]
+    curves = Functions(sp.csr_array((total, n)), np.zeros(total), operands, curves.offset, curves.batches)
+    return replace(derived, curves=curves if curves.batches else None), copies
