@@ -38,4 +38,6 @@ def presolve_like(earlier: Presolved, game: Game) -> Presolved | None:
     scales += np.split(scaled.row_scale, [new.p])
     ours = replace(scaled.game, **{k: getattr(new, k) / by for k, by in zip(_SIDES, scales)})
     vars(ours).update({name: getattr(scaled.game, name) for name in _DERIVED})
+    if not game.has_curves:
+        vars(new)["is_affine_in_y"] = vars(ours)["is_affine_in_y"] = scaled.game.is_affine_in_y
     return Presolved(game, replace(scaled, original=new, game=ours), reduced)

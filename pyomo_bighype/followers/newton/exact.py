@@ -1,5 +1,7 @@
 """From a smoothed equilibrium to the exact one, on its active set."""
 
+from functools import cache
+
 import numpy as np
 
 from pyomo_bighype.followers.newton.solver import Equilibrium, Newton
@@ -15,6 +17,7 @@ _ROUNDING = 1e-13
 _LARGE = 10.0  # for the multiplier of a curved row
 _FAR, _MOST_GROWTH = 0.1, 100.0  # a multiplier that Newton's method raises by this share is far off
 _MANY_ROWS = 50_000
+_EXACT, _ON_KINKS = 1e-10, 1e-4  # an error that needs no further step; one of a wrong active set
 
 
 def exact_equilibrium(newton: Newton, x: Array, start: Equilibrium | None = None) -> Point | None:
@@ -45,7 +48,9 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     rhs, p = game.rhs(x), game.p
     best, least, stalls = point, np.inf, 0
     # Among very many rows a few always sit on their kink, and more steps would not settle them.
-    for _ in range(40 if game.ranks.sum(p) < _MANY_ROWS else 4 if game.is_affine_in_y else 12):
+    has_many = game.ranks.sum(p) >= _MANY_ROWS
+    first_error = cache(lambda: game.ranks.max(largest(follower_errors(game, point))))
+    for _ in range(40 if not has_many else 4 if game.is_affine_in_y else 12):
         if (found := _newton_step(newton, Point(x, y, multipliers), active, rhs)) is None:
             break
         y, multipliers, size = found
@@ -59,9 +64,11 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
             best, least = candidate, error
         if (error <= 10 * _ROUNDING and size <= 1e-7) or stalls > 6 or error == np.inf:
             break
+        if has_many and least > _ON_KINKS and first_error() <= _EXACT:
+            break
         slacks = game.slacks(x, y)
         active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)
-    if least > 1e-10 and game.ranks.max(largest(follower_errors(game, point))) < least:
+    if least > _EXACT and first_error() < least:
         return point
     return best
 

@@ -105,6 +105,9 @@ class Newton:
                     return reply
             return None
         if (target := 0.09 * start.mu) > mu:
+            is_promising = self._is_affine and self._successes > 0 and self._has_many_rows
+            if is_promising and (reply := self._full_steps(x, mu, start.state, target, tolerance)):
+                return reply
             return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
         is_promising = self._has_affine_costs and self._successes > 0
         if is_promising and (reply := self._full_steps(x, mu, start.state, mu, tolerance)):
