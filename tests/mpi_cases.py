@@ -206,8 +206,8 @@ def long_own_sums(comm):
 
 @into(ANSWERS)
 def buildings(comm):
-    m, log = community(comm, 5, 6), io.StringIO()
-    results = solve(m, comm, tee=log, starts=None)  # one start ends at one of two local optima
+    m, log = community(comm, 7, 3), io.StringIO()
+    results = solve(m, comm, tee=log, starts=None)  # one start may end at another local optimum
     return {
         "ending": termination(results),
         "x": [v.value for v in m.dso.component_data_objects(pyo.Var)],

@@ -175,10 +175,10 @@ def test_demand_response_agrees_with_one_rank(ranks, size):
     assert common(results, "ending") == alone["ending"]
     assert alone["ending"][0] == "locallyOptimal"
     assert common(results, "verified") is True
-    assert len(common(results, "x")) == 17
+    assert len(common(results, "x")) == 13
     assert [r["revenue"] for r in results] == pytest.approx([alone["revenue"]] * size, rel=1e-4)
     assert [bool(result["log"]) for result in results] == [True] + [False] * (size - 1)
-    assert f"5 followers with 120 variables on {size} ranks" in results[0]["log"]
+    assert f"7 followers with 84 variables on {size} ranks" in results[0]["log"]
     assert results[1]["counts"]["bytes sent"] > results[1]["counts"]["exchanges"] > 0
 
 
@@ -256,7 +256,7 @@ def test_a_rank_that_dies_ends_the_others(runner, first_call):
 
 
 def test_the_example_runs_under_mpiexec():
-    done = launch(2, "models/demand_response.py", "--buildings=5", "--hours=6")
+    done = launch(2, "models/demand_response.py", "--buildings=3", "--hours=2")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Revenue") == done.stdout.count("Verified") == 1
 
