@@ -34,7 +34,8 @@ class BigM(KktTransformation):
         problem, program = draft.problem, draft.program
         given = given_constants(problem, config.bigM)
         constants = choose_constants(draft.scaled, draft.limits, given.M)
-        for k in program.open_pairs:
+        constants.is_proven[list(draft.kkt.cones)] = True  # they need no M
+        for k in sorted(set(program.open_pairs) - draft.kkt.cones):
             add_big_m(program, k, *constants.M[k].tolist())
             program.upper[program.multipliers[k]] = float(constants.M[k, 1])
         if draft.kkt.curves:

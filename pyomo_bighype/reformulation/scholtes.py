@@ -25,6 +25,7 @@ class Scholtes(KktTransformation):
 
     def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
         program = draft.program
+        program.drop("alignment")
         slacks = {k: program.linear_slack(k) for k in program.open_pairs}
         writer = self.write(draft, block)
         block.relaxation = pyo.Param(
@@ -33,5 +34,7 @@ class Scholtes(KktTransformation):
         block.complementarity = pyo.Constraint(pyo.Any)
         for k, slack in slacks.items():
             product = writer.expression(slack) * writer.columns[program.multipliers[k]]
-            if slack:
+            if k in draft.kkt.cones:
+                product = writer.expression(draft.kkt.curves[k].gap)
+            if slack or k in draft.kkt.cones:
                 block.complementarity[writer.row_names[k]] = product <= block.relaxation

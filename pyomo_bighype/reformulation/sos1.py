@@ -11,5 +11,6 @@ class Sos1(KktTransformation):
 
     def reformulate(self, draft: Draft, block: Any, config: Any) -> None:
         for k in draft.program.open_pairs:
-            add_sos1(draft.program, k)
+            if k not in draft.kkt.cones:
+                add_sos1(draft.program, k)
         self.write(draft, block)

@@ -19,7 +19,7 @@ from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import Limits, proven_limits
 from pyomo_bighype.methods.mip.program import Program
-from pyomo_bighype.methods.mip.qualification import first_unqualified
+from pyomo_bighype.methods.mip.qualification import doubtful_row
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.process import reading
@@ -78,8 +78,7 @@ class KktTransformation(Transformation):
                 limits = proven_limits(kkt, kkt.program, timer)
             doubtful = None
             if any(curve.weight for curve in kkt.curves.values()):
-                relaxed = Kkt(scaled.game, scaled.x_scale, fritz_john=True)
-                doubtful = first_unqualified(relaxed, timer.poll)
+                doubtful = doubtful_row(scaled.game, scaled.x_scale, timer.poll)
             kkt = Kkt(problem.game)
             program = linearised(kkt, timer) if self.is_exact else kkt.program
             for k in np.flatnonzero(limits.multiplier == 0).tolist():

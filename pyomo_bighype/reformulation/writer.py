@@ -20,7 +20,12 @@ _CONSTRAINTS = {
     "slack": "slack_definition",
     "envelope": "product_definition",
 }
-_COUNTED = ("cone", "product", "envelope")  # several share a label, so they are numbered anew
+_COUNTED = (
+    "cone",
+    "alignment",
+    "product",
+    "envelope",
+)  # several share a label, so they are numbered anew
 
 
 class Writer:

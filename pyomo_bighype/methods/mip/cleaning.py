@@ -14,6 +14,7 @@ from pyomo_bighype.game.mpcc import Branch, Mpcc
 from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.methods.active_set.search import ActiveSetSearch
 from pyomo_bighype.methods.active_set.steps import minimise
+from pyomo_bighype.methods.termination import Unbounded
 from pyomo_bighype.numerics.arrays import Array, Box, largest
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -59,7 +60,10 @@ class Cleaner:
     def on_piece(self, point: Point, active: Array) -> Point | None:
         """The best point nearby on the active set, with x free to move."""
         mpcc = Mpcc(with_integers_fixed(self.game, point.x), self._timer)
-        trial = minimise(mpcc, mpcc.trial(point), Branch.of(active))
+        try:
+            trial = minimise(mpcc, mpcc.trial(point), Branch.of(active))
+        except Unbounded:
+            return None
         if trial is None:
             return None
         point = mpcc.point(trial)
@@ -68,7 +72,10 @@ class Cleaner:
     def walked(self, point: Point) -> Point | None:
         """The local optimum that a walk over neighbouring active sets ends at."""
         newton = Newton(with_integers_fixed(self.game, point.x), self._timer)
-        return self.verified(ActiveSetSearch(newton)(point, self.active(point)))
+        try:
+            return self.verified(ActiveSetSearch(newton)(point, self.active(point)))
+        except Unbounded:  # only a ray proves that
+            return None
 
     def equilibrium(self, x: Array, y: Array, duals: Array) -> Point | None:
         """The equilibrium at x that y is close to, or else any, with its multipliers.

@@ -14,10 +14,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.templates import CONE
 from pyomo_bighype.methods.mip.intervals import POSITIVE, term_range
 from pyomo_bighype.methods.mip.lifting import CurvedJet
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, times
 from pyomo_bighype.methods.mip.translation import Term, Translator, forms
+
+_ROUNDING = 1e-13
+_BLUNTING = 1e-8  # of a form's slopes; a smaller constant is within every solver's tolerance
 
 
 class Curve(NamedTuple):
@@ -29,6 +33,7 @@ class Curve(NamedTuple):
     weight: Terms  # its share in the sum of Fritz John's multipliers; none if it is linear in y
     slopes: dict[int, Terms] | None = None  # in each y, if it is linear in y
     unit: Terms | None = None  # the multiplier's column holds the multiplier times this
+    is_cone: bool = False  # then the rows labelled "alignment" state its complementarity
 
 
 class Curves:
@@ -54,8 +59,10 @@ class Curves:
         priced = set(self._game.D.indices.tolist())
         for k, terms in sorted(self._terms.items()):
             curve = None
-            if k < self._game.p and k not in priced:
-                curve = self._ball(k, terms, slacks[k])
+            if all(term.template is CONE for term in terms):
+                curve = self._cone(k, terms, slacks[k], k in priced)
+            elif k < self._game.p and k not in priced:
+                curve = self._squares(k, terms, slacks[k])
             yield k, curve or self._smooth(k, terms, slacks[k])
 
     def _smooth(self, k: int, terms: list[Term], linear: Terms) -> Curve:
@@ -90,13 +97,8 @@ class Curves:
             return Curve(slack, pulls, gap, weight if k < game.p else {})
         return Curve(slack, pulls, gap, {}, {j: lifter.placed(s) for j, s in fractions[()].items()})
 
-    def _ball(self, k: int, terms: list[Term], linear: Terms) -> Curve | None:
-        """The row as u'u <= r(x), if it is one and r may be zero.
-
-        Its pull is p = 2 multiplier u in the directions of u. With s = multiplier r that reads
-        r p = 2 s u, which leaves p free where the row says u = 0, as for an equality.
-        """
-        lifter, program = self._lifter, self._program
+    def _squares(self, k: int, terms: list[Term], linear: Terms) -> Curve | None:
+        """The row as a ball, if its follower's variables stand in squares alone."""
         squares = [term for term in terms if any(self._own[used] for used in term.used)]
         if not squares or self._uses_y(linear) or not all(map(_root, squares)):
             return None
@@ -104,29 +106,89 @@ class Curves:
         for term in terms:
             if not any(self._own[used] for used in term.used):
                 add_to(r, self._translator.jet(term, None).value, -term.weight)
-        r = lifter.placed(r)
-        least = sum(term_range(*part, program.lower, program.upper)[0] for part in r.items())
-        if least > POSITIVE * max(map(abs, r.values()), default=0.0):
+        r = self._lifter.placed(r)
+        if not (self._may_rescale or self._may_vanish(r)):
             return None
+        return self._ball(k, [add_to({}, s.operands[0], _root(s)) for s in squares], r, r)
 
-        multiplier: Terms = {(program.multipliers[k],): 1.0}
-        s = multiplier if self._may_rescale else lifter.placed(lifter.product(multiplier, r))
-        slack, gap, radius = dict(r), dict(s), self._radius(r)
+    def _ball(self, k: int, sides: list[Terms], r: Terms, unit: Terms) -> Curve:
+        """The row u'u <= r(x) times unit / r, with the entries of u in `sides`.
+
+        With s = multiplier * unit, its pull along u is p = 2 s u / r. Stated as r p = 2 s u, that
+        leaves p free where the row says u = 0, as for an equality.
+        """
+        lifter, program, label = self._lifter, self._program, Label("cone", k)
+        s: Terms = {(column := program.multipliers[k],): 1.0}
+        s = s if self._may_rescale else lifter.placed(lifter.product(s, unit))
+        twice = add_to({}, s, 2.0)
+        slack, gap, radius = dict(r), dict(twice), self._radius(r)
         pulls: dict[int, Terms] = defaultdict(dict)
-        for term in squares:
-            root = _root(term)
-            u = self._column_for(add_to({}, term.operands[0], root))
-            p = lifter.quotient(lifter.product(add_to({}, s, 2.0), u), r, -math.inf)
+        dual: Terms = {(column, column): 4.0}  # for a constant r, that is at least r p'p
+        for side in sides:
+            u = self._column_for(side)
+            p = lifter.quotient(lifter.product(twice, u), r, -math.inf)
             add_to(slack, lifter.product(u, u), -1.0)
-            add_to(gap, lifter.product(p, u), -0.5)
-            for (j,), factor in self._own[term.used[0]].items():
-                add_to(pulls[j], p, root * factor)
+            add_to(gap, lifter.product(p, side), -1.0)
+            add_to(dual, lifter.product(p, p), -r.get((), 0.0))
+            self._pull(pulls, side, p)
             if radius is not None:
-                self._bound(u, radius, Label("cone", k))
-        if not self._may_rescale:
-            return Curve(slack, pulls, times(slack, program.multipliers[k]), s)
-        program.rows.append(Row(gap, 0.0, 0.0, Label("cone", k)))
-        return Curve(slack, pulls, gap, s, unit=r)
+                self._bound(u, radius, label)
+        if self._may_rescale:  # these follow from complementarity, but a solver cannot see that
+            program.rows.append(Row(gap, 0.0, 0.0, label))
+            if list(r) == [()]:
+                program.rows.append(Row(dual, 0.0, math.inf, label))
+        return Curve(slack, pulls, gap, s, unit=unit if self._may_rescale else None)
+
+    def _cone(self, k: int, terms: list[Term], linear: Terms, is_priced: bool) -> Curve:
+        """The row u'u / t <= b, with b its `linear` part.
+
+        Its multipliers are (p, q, multiplier) = multiplier * (u / t, u'u / t^2, 1) away from the
+        apex. In general they lie in the dual cone p'p <= q multiplier, opposite to (u, t, b).
+        """
+        lifter, program = self._lifter, self._program
+        label, aligned = Label("cone", k), Label("alignment", k)
+        sides = [add_to({}, term.operands[0], math.sqrt(term.weight)) for term in terms]
+        height, level = _sharp(terms[0].operands[1]), _sharp(linear)
+        if not (is_priced or self._uses_y(height) or self._uses_y(level)):
+            program.rows.append(Row(level, 0.0, math.inf, label))
+            return self._ball(k, sides, lifter.placed(lifter.product(height, level)), level)
+        multiplier: Terms = {(program.multipliers[k],): 1.0}
+        t, ratio = self._column_for(height), max(_ratio(height, level), 0.0)
+        b = add_to({}, t, ratio) if ratio else self._column_for(level)
+        q = add_to({}, multiplier, ratio)
+        if not ratio:
+            q = lifter.quotient(lifter.product(multiplier, b), t, 0.0)
+            program.rows[-1] = program.rows[-1]._replace(label=aligned)
+        program.rows += [Row(end, 0.0, math.inf, label) for end in (t, b)]
+        slack, dual = lifter.product(t, b), lifter.product(q, multiplier)
+        gap = add_to(lifter.product(multiplier, level), lifter.product(q, height))
+        pulls: dict[int, Terms] = defaultdict(dict)
+        self._pull(pulls, height, add_to({}, q, -1.0))
+        self._pull(pulls, level, add_to({}, multiplier, -1.0))
+        for side in sides:
+            u = self._column_for(side)
+            p = lifter.quotient(lifter.product(multiplier, u), t, -math.inf)
+            program.rows[-1] = program.rows[-1]._replace(label=aligned)
+            add_to(slack, lifter.product(u, u), -1.0)
+            add_to(dual, lifter.product(p, p), -1.0)
+            add_to(gap, lifter.product(p, side), -2.0)
+            self._pull(pulls, side, add_to({}, p, 2.0))
+            if ratio:
+                self._bound(u, add_to({}, t, math.sqrt(ratio)), label)
+                self._bound(p, add_to({}, multiplier, math.sqrt(ratio)), label)
+        program.rows += [Row(dual, 0.0, math.inf, label), Row(gap, 0.0, 0.0, aligned)]
+        return Curve(slack, pulls, gap, multiplier if ratio else multiplier | q, is_cone=True)
+
+    def _pull(self, pulls: dict[int, Terms], form: Terms, force: Terms) -> None:
+        """Add the force times an affine form's slope in each y."""
+        for key, factor in form.items():
+            if key and key[0] in self._of_y:
+                add_to(pulls[key[0] - self._game.m], force, factor)
+
+    def _may_vanish(self, r: Terms) -> bool:
+        lower, upper = self._program.lower, self._program.upper
+        least = sum(term_range(key, factor, lower, upper)[0] for key, factor in r.items())
+        return not least > POSITIVE * max(map(abs, r.values()), default=0.0)
 
     def _radius(self, r: Terms) -> Terms | None:
         """A linear bound on the root of r that vanishes with it, if r is a single term."""
@@ -155,7 +217,18 @@ def _root(term: Term) -> float:
     template, first, last = term.template, term.operands[0], term.operands[-1]
     if template.degree != 2 or any(child.operation != "var" for child in template.children):
         return 0.0
-    if not first or first.keys() != last.keys():
+    return math.sqrt(max(term.weight * _ratio(first, last), 0.0))
+
+
+def _ratio(first: Terms, second: Terms) -> float:
+    """The number a with second = a first, or zero if there is none."""
+    if not first or first.keys() != second.keys():
         return 0.0
-    ratio, *others = {last[key] / factor for key, factor in first.items()}
-    return 0.0 if others else math.sqrt(max(term.weight * ratio, 0.0))
+    ratio, *others = (second[key] / factor for key, factor in first.items())
+    return ratio if all(math.isclose(a, ratio, rel_tol=_ROUNDING) for a in others) else 0.0
+
+
+def _sharp(form: Terms) -> Terms:
+    """An affine form without the tiny constant with which presolve blunts an apex."""
+    size = sum(abs(factor) for key, factor in form.items() if key)
+    return {key: a for key, a in form.items() if key or not 0 < a <= _BLUNTING * size}

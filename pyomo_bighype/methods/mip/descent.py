@@ -82,7 +82,7 @@ def _rounded(game: Game, target: Array, seconds: float, timer: Timer) -> Array |
     """The decision whose integers are nearest to the target's, within both levels' linear rows."""
     kkt = Kkt(game, poll=timer.poll)
     program = kkt.program.linear_part()
-    program.rows = [row for row in program.rows if row.label.kind != "stationarity"]
+    program.drop("stationarity")
     for j in np.flatnonzero(game.x_integer).tolist():
         label = Label("distance", j)
         above, below = (program.add_column(label, 0.0, math.inf) for _ in range(2))

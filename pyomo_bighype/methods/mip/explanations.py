@@ -74,7 +74,7 @@ def _row_name(kkt: Kkt, label: Label) -> str:
     names = kkt.game.names
     if label.kind == "objective":
         return f"'{names.objective()}'"
-    if label.kind in ("leader", "follower", "cone"):
+    if label.kind in ("leader", "follower", "cone", "alignment"):
         return f"'{(names.constraint if label.kind == 'leader' else names.row)(label.number)}'"
     if label.kind == "stationarity":
         return f"the slope of '{names.cost(int(kkt.game.y_owner[label.number]))}'"

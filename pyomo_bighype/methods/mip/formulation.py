@@ -40,7 +40,7 @@ def formulate(
     whole = _within(program, limits)
     # A row that is always active needs no binary, unless the user has an M for it.
     settled = {k for k in whole.open_pairs if limits.slack[k] == 0}
-    settled -= set(np.flatnonzero(constants.is_given.any(axis=1)).tolist())
+    settled -= set(np.flatnonzero(constants.is_given.any(axis=1)).tolist()) - kkt.cones
     whole.rows += [Row(whole.slacks[k], 0.0, 0.0, Label("follower", k)) for k in sorted(settled)]
     relaxed, pairs, obstacles, is_bound = conditioned(whole, objective_unit)
     _add_complementarity(relaxed, [k for k in pairs if k not in settled], constants, form)

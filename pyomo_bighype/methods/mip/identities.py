@@ -77,7 +77,9 @@ def duality_gaps(kkt: Kkt, program: Program) -> list[Terms]:
     curved = {owner for owner, gap in enumerate(gaps) if any(len(key) > 2 for key in gap)}
     gaps = [{} if owner in curved else gap for owner, gap in enumerate(gaps)]
     for k, owner in enumerate(game.A_owner.tolist()):
-        if owner in curved:
+        if owner in curved and k in kkt.cones:
+            add_to(gaps[owner], kkt.curves[k].gap)
+        elif owner in curved:
             add_to(gaps[owner], times(program.linear_slack(k), program.multipliers[k]))
     return gaps
 

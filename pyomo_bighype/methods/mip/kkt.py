@@ -9,7 +9,8 @@ admits replies that are not best. So they are a relaxation, and one with bounded
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Kkt:
 
     def __init__(
         self, game: Game, x_scale: Array | float = 1.0, poll: Callable[[], None] = lambda: None,
-        fritz_john: bool = False,
+        fritz_john: bool = False, qualified: Collection[int] = (),
     ) -> None:  # fmt: skip
         self.game, self.program = game, Program()
         self.curves: dict[int, Curve] = {}
@@ -45,13 +46,18 @@ class Kkt:
         self._translator = translator = Translator(self._lifter, self._add_columns(), poll)
         self._add_rows(fritz_john)
         if fritz_john:
-            self._add_priorities()
+            self._add_priorities(qualified)
         self._add_stationarity()
         kind = Jet if game.curves is None else CurvedJet
         self.program.objective = translator.values(game.objective, kind)[0]
         values = translator.values(game.constraints, kind)
         sides = zip(values, game.lower.tolist(), game.upper.tolist())
         self.program.rows += [Row(*row, Label("leader", k)) for k, row in enumerate(sides)]
+
+    @cached_property
+    def cones(self) -> set[int]:
+        """The rows whose complementarity is stated already. They have no slack in the program."""
+        return {k for k, curve in self.curves.items() if curve.is_cone}
 
     def decisions(self, values: Array) -> tuple[Array, Array]:
         """x and y at values of the columns."""
@@ -123,19 +129,21 @@ class Kkt:
             self.R = scale(game.R, 1.0 * ~np.isin(np.arange(len(uses)), list(self.curves)), None)
             self.R = self.R.copy()
             self.R.eliminate_zeros()
-        program.slacks = slacks[: game.p]
+        program.slacks = [
+            {} if k in self.cones else slack for k, slack in enumerate(slacks[: game.p])
+        ]
         for k, slack in enumerate(slacks):
             if k >= game.p or not game.is_bound[k]:
                 upper = math.inf if k < game.p else 0.0
                 program.rows.append(Row(slack, 0.0, upper, Label("follower", k)))
 
-    def _add_priorities(self) -> None:
+    def _add_priorities(self, qualified: Collection[int]) -> None:
         """A follower with a `dual_of` gets none, since that has no value without multipliers."""
         game, program = self.game, self.program
         weights: dict[int, Terms] = defaultdict(dict)
         for k, curve in self.curves.items():
             add_to(weights[int(game.row_owner[k])], curve.weight)
-        for i in sorted(set(weights) - set(game.row_owner[game.D.indices].tolist())):
+        for i in sorted(set(weights) - {*qualified, *game.row_owner[game.D.indices].tolist()}):
             if weights[i]:
                 rest = add_to({(): 1.0}, weights[i], -1.0)
                 self.priorities[i] = column = program.define(Label("priority", i), rest)

@@ -93,6 +93,10 @@ class Program:
         self.rows.append(Row({**terms, (column,): -1.0}, 0.0, 0.0, label))
         return column
 
+    def drop(self, kind: str) -> None:
+        """Remove the rows with this kind of label."""
+        self.rows = [row for row in self.rows if row.label.kind != kind]
+
     def linear_slack(self, k: int) -> Terms:
         """The slack of a row, which gets a column of its own if it holds a product."""
         if any(len(key) == 2 for key in self.slacks[k]):

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game, Point
+from pyomo_bighype.methods.mip.program import LARGE
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.reductions import Presolved, presolve
 from pyomo_bighype.presolve.scaling import Scaled, rescale_near
@@ -20,11 +21,22 @@ def scaled_near(presolved: Presolved, point: Point | None, timer: Timer) -> Scal
     soft = presolve(game)
     while point is not None and (harder := soft.hardened(soft.reduce(point))):
         soft = harder
+    if point is not None and _is_pinched(soft, point):
+        point = None
     x = np.full(game.m, np.nan) if point is None else point.x
     scaled = equilibrate(soft.game, x, timer, soft.scaled)
     if point is not None:
         scaled = rescale_near(scaled, point.x / scaled.x_scale, point.y / scaled.y_scale) or scaled
     return _with_costs_of(presolved.game, scaled) if soft.is_softened else scaled
+
+
+def _is_pinched(presolved: Presolved, point: Point) -> bool:
+    """Whether a follower's set has all but shrunk to a point there, which suggests no size."""
+    game = presolved.game
+    if not game.has_curves:
+        return False
+    multipliers = presolved.reduce(point).multipliers / presolved.scaled.multiplier_scale
+    return bool((np.abs(multipliers[game.is_curved]) > LARGE).any())
 
 
 def are_close(first: Scaled, second: Scaled, factor: float) -> bool:

@@ -18,10 +18,10 @@ from pyomo_bighype.methods.mip.engine import Engine
 from pyomo_bighype.methods.mip.explanations import ray_sentence, require_linear
 from pyomo_bighype.methods.mip.formulation import formulate
 from pyomo_bighype.methods.mip.identities import linearised
-from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import proven_limits
 from pyomo_bighype.methods.mip.portfolio import Portfolio
 from pyomo_bighype.methods.mip.proof import SECOND_OPINION, Prover, Verdict
+from pyomo_bighype.methods.mip.qualification import necessary_conditions
 from pyomo_bighype.methods.mip.scales import are_close, scaled_near
 from pyomo_bighype.methods.mip.switches import with_tight_switches
 from pyomo_bighype.methods.solve import Outcome
@@ -150,7 +150,7 @@ class _Solve:
         """An incumbent in these scales, from the points that are known."""
         timer = self._timer
         with timer("reformulation"), reading:
-            best = Best(Kkt(scaled.game, scaled.x_scale, timer.poll, fritz_john=True), timer)
+            best = Best(necessary_conditions(scaled.game, scaled.x_scale, timer.poll), timer)
         with timer("set-up"):
             if (known := self._found()[1]) is not None:
                 best.adopt(scaled.down(presolved.reduce(known)))
