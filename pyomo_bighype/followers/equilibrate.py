@@ -1,10 +1,11 @@
-"""Scales a game, with curved rows and costs beyond quadratics measured at a real reply."""
+"""Scales a game, with functions beyond quadratics measured where the followers really are."""
 
 import numpy as np
 
 from pyomo_bighype.followers.blocks.reply import equilibrium_of_blocks
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.game.cones import without_cones
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, inside, largest
 from pyomo_bighype.numerics.timer import Timer
@@ -20,7 +21,10 @@ _DIVERGED = 1e5  # a reply this large is held by the regularisation alone
 def equilibrate(game: Game, x: Array, timer: Timer, first: Scaled | None = None) -> Scaled:
     """`x` is a decision of the leader, with NaN where none is known. `first` is `rescale(game)`."""
     scaled = first or rescale(game)
-    if game.is_affine_in_y:
+    is_quadratic = game.pseudo_gradient.is_affine_in_y
+    if not game.is_affine_in_y and game.curves is not None:
+        is_quadratic &= without_cones(game.curves).degree.max() <= 2
+    if not game.ranks.max(int(not is_quadratic)):
         return scaled
     for _ in range(_ROUNDS):
         if (reply := _typical_reply(scaled.game, x / scaled.x_scale, timer)) is None:

@@ -175,5 +175,7 @@ def extremes(game: Game, followers: Array, columns: Array, sign: float) -> tuple
     place[inequalities] = np.argsort(by_owner)[: len(inequalities)]
     curves, total = game.curves.with_terms(lambda batch: place[batch.rows]), derived.p + derived.r
     operands = widened(curves.operands[:, game.m + kept], n)[:, order]
-    curves = Functions(sp.csr_array((total, n)), np.zeros(total), operands, curves.offset, curves.batches)
+    curves = Functions(
+        sp.csr_array((total, n)), np.zeros(total), operands, curves.offset, curves.batches
+    )
     return replace(derived, curves=curves if curves.batches else None), copies

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_bighype.followers.newton.solver import Equilibrium, Newton
+from pyomo_bighype.followers.newton.solver import Equilibrium, Factors, Newton
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.residuals import follower_errors
-from pyomo_bighype.numerics.arrays import Array, largest
+from pyomo_bighype.numerics.arrays import Array, largest, largest_by
 
 _LAST_MU = 1e-13
 _DUAL_REGULARISATION = 1e-6  # slack / multiplier on an active row; dependent rows then factor
@@ -16,6 +16,7 @@ _VANISHING = 1e-30  # a multiplier that is zero in effect, but can still divide
 _ROUNDING = 1e-13
 _LARGE = 10.0  # for the multiplier of a curved row
 _FAR, _MOST_GROWTH = 0.1, 100.0  # a multiplier that Newton's method raises by this share is far off
+_MOST_DIVISOR = 1e3  # of a cost, whose own curvature must stay above the regularisation too
 _MANY_ROWS = 50_000
 _EXACT, _ON_KINKS = 1e-10, 1e-4  # an error that needs no further step; one of a wrong active set
 
@@ -47,6 +48,7 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
     x, y, multipliers = point
     rhs, p = game.rhs(x), game.p
     best, least, stalls = point, np.inf, 0
+    enough = _ROUNDING * (1e3 if game.has_curves else 10)  # a tangent's constant is rounded too
     # Among very many rows a few always sit on their kink, and more steps would not settle them.
     has_many = game.ranks.sum(p) >= _MANY_ROWS
     first_error = cache(lambda: game.ranks.max(largest(follower_errors(game, point))))
@@ -62,7 +64,7 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
         stalls = 0 if error < 0.7 * least else stalls + 1
         if error < least:
             best, least = candidate, error
-        if (error <= 10 * _ROUNDING and size <= 1e-7) or stalls > 6 or error == np.inf:
+        if (error <= enough and size <= 1e-7) or stalls > 6 or error == np.inf:
             break
         if has_many and least > _ON_KINKS and first_error() <= _EXACT:
             break
@@ -106,21 +108,29 @@ def _step_with(
 ) -> tuple[Array, Array, float] | None:
     """One Newton step in which the `held` rows keep their multipliers."""
     game, system = newton.game, newton.system
-    factors = _row_factors(game, point.multipliers)
-    scaled = point._replace(multipliers=point.multipliers / factors)
-    state = _state(newton, scaled, active, np.where(held, 1 / _VANISHING, _DUAL_REGULARISATION))
+    factors = _factors(game, point.multipliers) if game.has_curves else None
+    worth = 1.0 if factors is None else factors.of_multipliers(game)
+    regularisation = np.where(held, 1 / _VANISHING, _DUAL_REGULARISATION)
+    if factors is not None:
+        regularisation[~held] /= factors.costs[game.A_owner[~held]] ** 2
+    state = _state(
+        newton, point._replace(multipliers=point.multipliers / worth), active, regularisation
+    )
     if newton.linearise(point.x, state, rhs, factors) is None:
         return None
     step = newton.step(state, 0.0, 0.0)
     state = state + step.direction
-    return state[system.y_places], factors * state[system.multiplier_places], step.size
+    return state[system.y_places], worth * state[system.multiplier_places], step.size
 
 
-def _row_factors(game: Game, multipliers: Array) -> Array:
-    """A curved row with a large multiplier has a pivot near multiplier ** -3. These make it one."""
-    if game.curves is None:
-        return np.ones(len(multipliers))
-    return np.where(game.lagrangian.bends, np.maximum(multipliers / _LARGE, 1.0) ** 1.5, 1.0)
+def _factors(game: Game, multipliers: Array) -> Factors:
+    """Where a curved set is about to lose its interior, a pivot falls like multiplier ** -3.
+
+    This scaling keeps it above the regularisation.
+    """
+    sizes = np.where(game.lagrangian.bends, np.maximum(multipliers / _LARGE, 1.0), 1.0)
+    costs = np.clip(largest_by(game.row_owner, sizes, game.N), 1.0, _MOST_DIVISOR)
+    return Factors(np.maximum(sizes**3 / costs[game.row_owner] ** 3, 1.0) ** 0.5, costs)
 
 
 def linearised(newton: Newton, point: Point) -> Equilibrium:

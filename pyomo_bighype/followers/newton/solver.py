@@ -16,6 +16,7 @@ _TO_BOUNDARY = 0.99  # the fraction-to-boundary rule
 _WARM_STEPS, _COLD_STEPS, _FULL_STEPS = 30, 200, 25
 _TINY_STEP, _MOST_STALLED = 1e-3, 20  # this many steps of that length in a row end a solve
 _TANGENT = 0.01  # the share of the accuracy by which F may leave its tangent in the last step
+_CURVED_TANGENT = 0.1  # likewise with curved rows, whose tangent moves at every step
 _EPSILON, _ROUNDING = 1e-15, 1e-13  # of one entry of a scaled F, and of a sum of its terms
 _STILL = 1e-11  # a relative step this small is rounding, whatever F does
 _MARGIN = 1e-2  # the slacks and multipliers of a start that is meant to stay near its guess
@@ -47,6 +48,17 @@ class Tangent(NamedTuple):
     values: Array  # of F
     entries: Array  # of its Jacobian
     curves: Array  # the nonlinear parts of the curved rows
+
+
+class Factors(NamedTuple):
+    """A scaling of the conditions: a factor on each curved row, and a divisor of each cost."""
+
+    rows: Array
+    costs: Array
+
+    def of_multipliers(self, game: Game) -> Array:
+        """What a multiplier of the scaled conditions is worth."""
+        return self.rows * self.costs[game.row_owner]
 
 
 class Newton:
@@ -96,7 +108,7 @@ class Newton:
         self, x: Array, mu: float, start: Equilibrium | None, tolerance: float
     ) -> Equilibrium | None:
         if start is None:
-            if self._is_affine and self._successes > 0 and self._has_many_rows:
+            if self._has_affine_costs and self._successes > 0 and self._has_many_rows:
                 state, target = next(self._cold_starts(x, mu))
                 if reply := self._full_steps(x, mu, state, target, tolerance):
                     return reply
@@ -136,8 +148,11 @@ class Newton:
                 state, model, length, miss = self._damped(
                     x, state, rhs, model, step, length, target
                 )
-                is_still = step.size <= _STILL * (1 + (step.norm if self._curved is None else 0))
-                settled = miss <= _TANGENT * accuracy + _EPSILON or is_still
+                if self._curved is None:
+                    is_still = step.size <= _STILL * (1 + step.norm)
+                    settled = miss <= _TANGENT * accuracy + _EPSILON or is_still
+                else:
+                    settled = miss <= _CURVED_TANGENT * accuracy + _STILL
             if target > mu:
                 target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
             elif length == 1 and settled and step.error <= accuracy:
@@ -168,7 +183,7 @@ class Newton:
             if not self._is_affine:
                 before, model = model, self.linearise(x, state, rhs)
                 miss = self._misses(before, model)[0] if is_done and model else np.inf
-                is_done = miss <= _TANGENT * tolerance * mu
+                is_done = miss <= _CURVED_TANGENT * tolerance * mu + _STILL
             if is_done:
                 self._successes = min(self._successes + 1, _MOST_SUCCESSES)
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
@@ -262,12 +277,11 @@ class Newton:
         return np.concatenate((v, state[self.system.multiplier_places[self._curved.rows]]))
 
     def linearise(
-        self, x: Array, state: Array, rhs: Array, factors: Array | None = None
+        self, x: Array, state: Array, rhs: Array, factors: Factors | None = None
     ) -> Tangent | None:
         """Load the tangent at the state, or return None where a function is undefined.
 
-        With `factors`, the system gets each curved row times its factor, and the state holds its
-        multiplier over that factor.
+        With `factors`, the system gets the conditions in that scaling, and so must the state be.
         """
         self._factored, curved, curves = None, self._curved, _NO_CURVES
         with self.timer("derivatives"):
@@ -277,7 +291,7 @@ class Newton:
             else:
                 v = self._with_multipliers(self.stack(x, state), state)
                 if curved is not None and factors is not None:
-                    v[self.game.width :] *= (factors := factors[curved.rows])
+                    v[self.game.width :] *= factors.of_multipliers(self.game)[curved.rows]
                 values, entries = self._F.linearize(v)
                 constant = values - self._along_followers(entries, v) + self._perturbation
             if curved is not None:
@@ -289,8 +303,10 @@ class Newton:
                     bending = curved.bends[curved.rows] * v[self.game.width :]
                     rhs[curved.rows] += self.system.static_regularisation * bending
                 else:
-                    rhs[curved.rows] *= factors
-                    slopes *= factors[curved.varying_rows]
+                    rhs *= factors.rows
+                    slopes *= factors.rows[curved.rows][curved.varying_rows]
+                    of_y = factors.costs[self.game.y_owner]
+                    constant, entries = constant / of_y, entries / of_y[self._F.rows]
                 self.system.load_rows(slopes)
             if self.game.ranks.max(int(not np.isfinite(constant.sum() + curves.sum()))):
                 return None
