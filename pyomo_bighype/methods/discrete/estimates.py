@@ -26,8 +26,7 @@ class Estimates:
         self.gains, self.tried = np.zeros(count), np.zeros(count, dtype=int)
         self.is_fresh, self.has_value = np.zeros((2, count), dtype=bool)
         self.excess: dict[int, dict[int, float]] = {}  # by one step and then the other
-        is_other = np.r_[~game.x_integer, np.ones(game.width - game.m)]
-        adapts = (game.constraints.pattern @ is_other > 0) & lattice.is_mixed
+        adapts = lattice.uses_others & lattice.is_mixed
         self._rows = np.flatnonzero(~lattice.is_linear & ~adapts)
         self._sides = Box(game.lower[self._rows], game.upper[self._rows])
         self._effects = np.zeros((count, len(self._rows)))

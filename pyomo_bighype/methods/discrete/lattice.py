@@ -32,6 +32,8 @@ class Lattice:
         self.bounds = Box(np.ceil(lower - WHOLE) + 0.0, np.floor(upper + WHOLE))
         self.is_binary = self.bounds.upper - self.bounds.lower == 1
         self.is_mixed = bool((~game.x_integer & (game.x_lower < game.x_upper)).any())
+        is_other = np.r_[~game.x_integer, np.ones(game.width - game.m)]
+        self.uses_others = game.constraints.pattern @ is_other > 0  # than integers, by constraint
         self.is_linear = (game.constraints.degree == 1) & ~game.is_coupled
         own = np.flatnonzero(self.is_linear)
         self.rows, shift = game.constraints.linear[own][:, : game.m], game.constraints.constant[own]
@@ -63,7 +65,8 @@ class Lattice:
         return whole
 
     def add(self, cuts: list[Cut]) -> None:
-        if not cuts:
+        """Those that hold only near their origin are left out: the next integer is not near."""
+        if not (cuts := [cut for cut in cuts if cut.origin is None]):
             return
         self.cuts += cuts
         columns, normals, limits, *_ = zip(*cuts)

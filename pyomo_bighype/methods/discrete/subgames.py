@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from pyomo_bighype.certify.gate import first_violation, leader_violation
 from pyomo_bighype.certify.stationarity import Stationarity
 from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.methods.discrete.lattice import Lattice
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.methods.incumbents import Candidate, Incumbents
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.strategy import Strategy
-from pyomo_bighype.numerics.arrays import Array, Box, from_entries
+from pyomo_bighype.numerics.arrays import Array, Box, from_entries, scale
 
 _GAIN = 1e-9  # of a scaled objective or its terms; a smaller one is a rounding error
 _SIGNATURE = 2000  # numbers at most
@@ -83,8 +85,8 @@ class Subgames:
 
     def __init__(self, search: Search, lattice: Lattice) -> None:
         self.root, self.lattice, self.timer, game = search, lattice, search.timer, search.game
-        is_other = np.r_[~game.x_integer, np.ones(game.width - game.m)]
-        self.kept = np.flatnonzero(game.constraints.pattern @ is_other > 0)
+        self._is_other = np.r_[~game.x_integer, np.ones(game.width - game.m)]
+        self.kept = np.flatnonzero(lattice.uses_others)
         self.relaxed = _like(game, x_integer=np.zeros(game.m, dtype=bool))
         self.held = self.only(self.kept)
         group = game.y_owner if lattice.count <= game.N else np.arange(game.n)
@@ -106,8 +108,31 @@ class Subgames:
         return bool((box.lower == box.upper)[self.lattice.columns].all())
 
     def game(self, box: Box) -> Game:
-        base = self.held if self.holds_integers(box) else self.relaxed
-        return _like(base, x_lower=box.lower, x_upper=box.upper)
+        if not self.holds_integers(box):
+            return _like(self.relaxed, x_lower=box.lower, x_upper=box.upper)
+        straight = {"constraints": self._straightened(box)} if self._straightens.any() else {}
+        return _like(self.held, x_lower=box.lower, x_upper=box.upper, **straight)
+
+    @cached_property
+    def _straightens(self) -> Array:
+        """The constraints that are linear once the integers are held, such as a switched price."""
+        functions, is_other = self.held.constraints, self._is_other
+        terms, moves = functions.terms, abs(functions.operands) @ is_other > 0
+        bends = terms.pair_rows[moves[terms.pair_left] & moves[terms.pair_right]]
+        return (functions.degree > 1) & ~np.isin(np.arange(len(functions)), bends)
+
+    def _straightened(self, box: Box) -> Functions:
+        """The constraints, with those as the linear ones that they are within the box."""
+        functions, rows, v = self.held.constraints, self._straightens, 0.0 * self._is_other
+        v[self.lattice.columns] = box.lower[self.lattice.columns]
+        slopes = functions.jacobian(v)
+        slopes.data = np.where(self._is_other[slopes.indices], slopes.data, 0.0)
+        linear = scale(slopes, 1.0 * rows, None) + scale(functions.linear, 1.0 * ~rows, None)
+        constant = np.where(rows, functions(v), functions.constant)
+        if not np.isfinite(linear.sum() + constant.sum()):
+            return functions
+        rest = functions.with_terms(lambda batch: np.where(rows[batch.rows], -1, batch.rows))
+        return replace(rest, linear=linear, constant=constant)
 
     def search(self, box: Box, strategy: Strategy, with_newton: bool = False) -> Search:
         """A search within the box. What it finds stays with it, and is not logged."""
