@@ -10,7 +10,7 @@ import pytest
 import pyomo_bighype
 
 PACKAGE = Path(__file__).parent.parent / "pyomo_bighype"
-EVERYWHERE = {"errors", "tables", "_version", "process"}
+EVERYWHERE = {"errors", "tables", "_version", "_scipy", "process"}
 ORDER = [
     "numerics", "game", "modeling", "extraction", "formats", "presolve", "followers", "certify",
     "methods", "reformulation", "parallel", "analysis", "solvers",
@@ -83,3 +83,54 @@ def test_private_names_of_pyomo_stay_in_one_file():
             used |= {(path.name, alias.name) for alias in node.names}
     private = {(file, name) for file, name in used if name[0] == "_" and not name.endswith("__")}
     assert not {(file, name) for file, name in private if name not in ours}
+
+
+def modules_after(script):
+    """The modules that a new process has loaded by the end of the script."""
+    script = f"import sys, pyomo.environ as pyo\n{script}\nprint(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.split())
+
+
+def test_a_first_solve_imports_only_what_it_uses():
+    loaded = modules_after(
+        "from models.demand_response import build, community\n"
+        "results = pyo.SolverFactory('bighype').solve(build(community(9, 24)))\n"
+        "pyo.assert_optimal_termination(results)"
+    )
+    libraries = ["numba", "scipy.stats", "scipy.optimize", "clarabel", "matplotlib", "mpi4py"]
+    methods = ["mip", "integer", "discrete", "relaxation", "ppg.driver", "linear.perturbation"]
+    ours = ["analysis", "formats", "reformulation", "plot", "parallel.reader", "solvers.mip"]
+    ours += [f"methods.{method}" for method in methods]
+    assert "pyomo_bighype.methods.descent" in loaded
+    assert not loaded & {*libraries, *(f"pyomo_bighype.{part}" for part in ours)}
+
+
+def test_pyomo_still_prepares_numpy_and_scipy_for_itself():
+    loaded = modules_after(
+        "import pyomo_bighype, numpy\n"
+        "from pyomo.common import dependencies, numeric_types\n"
+        "assert numpy.float64 in numeric_types.native_numeric_types\n"
+        "assert isinstance(sys.meta_path[0], dependencies.DeferredImportCallbackFinder)\n"
+        "assert 'scipy.stats' not in sys.modules and dependencies.scipy_available"
+    )
+    assert "scipy.stats" in loaded
+
+
+def test_what_is_imported_late_behaves_as_if_it_were_there():
+    loaded = modules_after(
+        "import pickle, pyomo_bighype as bh\n"
+        "from pyomo.contrib.solver.common.factory import SolverFactory\n"
+        "kind = SolverFactory.get_class('bighype.mip')\n"
+        "assert 'mip_gap' in kind.CONFIG and isinstance(kind(), kind)\n"
+        "class Own(kind): pass\n"
+        "assert Own().config.mip_gap == kind().config.mip_gap\n"
+        "copy = pickle.loads(pickle.dumps(pyo.SolverFactory('bighype.mip')))\n"
+        "assert copy.name == 'bighype.mip'\n"
+        "assert set(bh.__all__) <= set(dir(bh)) and not hasattr(bh, 'misspelt')\n"
+        "from pyomo_bighype import *"
+    )
+    assert {"pyomo_bighype.plot", "pyomo_bighype.formats.reading"} <= loaded

@@ -18,8 +18,7 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.agreement import require_same_values
-from pyomo_bighype.parallel.assembly import read_part
-from pyomo_bighype.parallel.session import together
+from pyomo_bighype.parallel.session import read_part, together
 from pyomo_bighype.process import one_blas_thread
 
 SENSITIVITY_ENTRIES = 50_000_000

@@ -24,8 +24,7 @@ from pyomo_bighype.game.cones import Cones
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, largest_by
 from pyomo_bighype.numerics.timer import Timer
-from pyomo_bighype.parallel.assembly import read_part
-from pyomo_bighype.parallel.session import together
+from pyomo_bighype.parallel.session import read_part, together
 from pyomo_bighype.presolve.reductions import presolve
 from pyomo_bighype.presolve.scaling import rescale
 from pyomo_bighype.process import one_blas_thread

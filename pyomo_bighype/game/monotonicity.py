@@ -9,7 +9,6 @@ antisymmetric, and drops out.
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
-from scipy.optimize import nnls
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.spectrum import DENSE_VARIABLES, dense_jacobian
@@ -157,6 +156,8 @@ def _by_eigenvalues(game: Game, J: Array) -> bool | None:
             return False
         # The point of the cuts' hull nearest to zero is the weighting with the widest margin.
         cuts = np.c_[cuts, cut / np.linalg.norm(cut)]
+        from scipy.optimize import nnls  # slow to import, and most games never come here
+
         try:
             shares, distance = nnls(np.vstack((cuts, np.ones(cuts.shape[1]))), target)
         except RuntimeError:

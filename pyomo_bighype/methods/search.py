@@ -1,7 +1,7 @@
 """What every plan of search works with."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from pyomo_bighype.followers.cuts import implied_bounds
 from pyomo_bighype.followers.newton.exact import exact_equilibrium
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.active_set.search import ActiveSetSearch
 from pyomo_bighype.methods.feasible_set import EmptySet, FeasibleSet
 from pyomo_bighype.methods.incumbents import Incumbents
 from pyomo_bighype.methods.strategy import choose_strategy
 from pyomo_bighype.numerics.checkpoints import checkpoints
+
+if TYPE_CHECKING:
+    from pyomo_bighype.methods.active_set.search import ActiveSetSearch
 
 
 class Settings(NamedTuple):
@@ -39,7 +41,9 @@ class Search:
             return Newton(self.game, self.timer)
 
     @cached_property
-    def active_sets(self) -> ActiveSetSearch:
+    def active_sets(self) -> "ActiveSetSearch":
+        from pyomo_bighype.methods.active_set.search import ActiveSetSearch
+
         return ActiveSetSearch(self.newton, self.strategy.flips)
 
     def fall_back(self) -> None:

@@ -13,11 +13,9 @@ from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.monotonicity import is_monotone
 from pyomo_bighype.methods.certification import certify_best
 from pyomo_bighype.methods.descent.multistart import search_by_descent
-from pyomo_bighype.methods.discrete.search import search_integers
 from pyomo_bighype.methods.feasible_set import EmptySet
 from pyomo_bighype.methods.incumbents import Incumbents, Progress
 from pyomo_bighype.methods.linear.choice import linear_plan
-from pyomo_bighype.methods.relaxation.search import search_by_relaxation
 from pyomo_bighype.methods.search import Search, Settings
 from pyomo_bighype.methods.starts import first_decision
 from pyomo_bighype.methods.strategy import BARRIER_PLANS, Plan
@@ -66,10 +64,15 @@ class Outcome(NamedTuple):
 def search_by_strategy(search: Search, x: Array) -> None:
     """The default method. Where a special plan finds nothing, the barrier finds it or says why."""
     if search.game.x_integer.any():
+        from pyomo_bighype.methods.discrete.search import search_integers
+
         return search_integers(search, x, search_by_strategy)
     if search.strategy.plan not in BARRIER_PLANS:
-        is_linear = search.strategy.plan is Plan.SIMPLEX
-        if plan := linear_plan(search.game) if is_linear else search_by_relaxation:
+        if search.strategy.plan is not Plan.SIMPLEX:
+            from pyomo_bighype.methods.relaxation.search import search_by_relaxation
+
+            search_by_relaxation(search, x)
+        elif plan := linear_plan(search.game):
             plan(search, x)
         if search.incumbents.candidates:
             return

@@ -10,7 +10,6 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 from scipy.linalg import qr
-from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, largest
 from pyomo_bighype.numerics.linear_program import LinearProgram
@@ -158,6 +157,8 @@ class ConvexSet:
         dense, equal = rows.toarray(), np.flatnonzero(sides.lower == sides.upper)
         self._sides, self._box = Box(*np.hstack([sides, limits])), bounds
         self._last: Array | None = None
+        from scipy.optimize import NonlinearConstraint  # slow to import, and seldom needed
+
         undefined: Any = np.where(np.isfinite(self._sides.upper), _HUGE, -_HUGE)
 
         def values(z: Array) -> Array:
@@ -183,6 +184,8 @@ class ConvexSet:
         return largest(values - self._sides.clip(values))
 
     def __call__(self, point: Array, weights: Array) -> Array | None:
+        from scipy.optimize import Bounds, minimize
+
         clipped = self._box.clip(point)
         if self._violation(clipped) <= _EXACT:
             return clipped

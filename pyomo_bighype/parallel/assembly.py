@@ -10,7 +10,6 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import (
     Assembly,
     no_follower,
-    read_model,
     require_continuous_followers,
 )
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, LEADER
@@ -30,13 +29,10 @@ from pyomo_bighype.process import reading
 _DECLARE = "Declare each sum over followers as an Aggregate, which is summed over all ranks"
 
 
-def read_part(
-    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
-    purpose: Purpose = Purpose.SOLVE,
-) -> Problem:  # fmt: skip
-    """`read_model` for the followers of this rank. All ranks call it together."""
-    if ranks.size == 1:
-        return read_model(model, need_objective, poll, purpose=purpose)
+def read_own_followers(
+    model: Any, ranks: Ranks, need_objective: bool, poll: Callable[[], None], purpose: Purpose
+) -> Problem:
+    """This rank's part of the game, where there are several ranks."""
     with reading, checkpoints(poll):
         players = Players(model)
         if not ranks.sum(len(players.followers)):

@@ -5,15 +5,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 from pyomo_bighype.errors import BilevelError, OptionError
+from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.problem import Problem
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.numerics.ranks import SERIAL, Ranks
 from pyomo_bighype.numerics.timer import Timer
-from pyomo_bighype.parallel.mpi_ranks import MpiRanks
 from pyomo_bighype.process import one_blas_thread
 
 _LAST_WORDS = 1.0  # seconds in which other failing ranks can still print their own errors
@@ -57,6 +59,8 @@ def together(comm: Any, timer: Timer, purpose: str) -> Iterator[Ranks]:
         with one_blas_thread:
             yield SERIAL
         return
+    from pyomo_bighype.parallel.mpi_ranks import MpiRanks
+
     _guard_the_exit()
     timer.join(ranks := MpiRanks(comm))
     with ExitStack() as settings:
@@ -75,6 +79,18 @@ def together(comm: Any, timer: Timer, purpose: str) -> Iterator[Ranks]:
             raise
         ranks.leave(None)
     timer.counts.update({"exchanges": ranks.exchanges, "bytes sent": ranks.bytes_sent})
+
+
+def read_part(
+    model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
+    purpose: Purpose = Purpose.SOLVE,
+) -> Problem:  # fmt: skip
+    """`read_model` for the followers of this rank. All ranks call it together."""
+    if ranks.size == 1:
+        return read_model(model, need_objective, poll, purpose=purpose)
+    from pyomo_bighype.parallel.assembly import read_own_followers
+
+    return read_own_followers(model, ranks, need_objective, poll, purpose)
 
 
 def require_same_options(ranks: Ranks, options: Mapping[str, Any]) -> None:

@@ -21,8 +21,12 @@ from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.ranks import Ranks
 from pyomo_bighype.numerics.timer import OutOfTime, Timer
 from pyomo_bighype.parallel.agreement import require_same_values
-from pyomo_bighype.parallel.assembly import read_part
-from pyomo_bighype.parallel.session import is_communicator, require_same_options, together
+from pyomo_bighype.parallel.session import (
+    is_communicator,
+    read_part,
+    require_same_options,
+    together,
+)
 from pyomo_bighype.solvers.answer import Answer
 from pyomo_bighype.solvers.options import hypergradient_options, search_options
 from pyomo_bighype.solvers.ppg_options import search_method

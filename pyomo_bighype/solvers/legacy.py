@@ -13,7 +13,6 @@ import numpy as np
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
 from pyomo.common.errors import ApplicationError
-from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core import maximize, minimize
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -161,18 +160,14 @@ class LegacySolver:
         pass
 
 
-def register(name: str, solver: type, description: str) -> None:
-    """Offer a solver in both of Pyomo's factories."""
-    SolverFactory.register(name, doc=description)(solver, _legacy_class(solver))
-
-
 @cache
-def _legacy_class(solver: type) -> type:
+def legacy_class(solver: type) -> type:
+    """The class that offers a `Solver` in `pyomo.environ.SolverFactory`."""
     return type(f"Legacy{solver.__name__}", (LegacySolver,), {"wraps": solver})
 
 
 def _blank(solver: type) -> Any:
-    return object.__new__(_legacy_class(solver))
+    return object.__new__(legacy_class(solver))
 
 
 def _counts(problem: Problem) -> dict[str, int]:

@@ -8,8 +8,7 @@ from typing import Any
 from pyomo.common.config import ConfigValue, In
 
 from pyomo_bighype.errors import OptionError
-from pyomo_bighype.methods.ppg.driver import REGIMES, search_by_ppg
-from pyomo_bighype.methods.ppg.oracle import Parameters, Schedule
+from pyomo_bighype.methods.ppg.regimes import REGIMES
 from pyomo_bighype.methods.solve import Method, search_by_strategy
 
 
@@ -62,6 +61,9 @@ def search_method(config: Any) -> Method:
                     f"Option '{name}' belongs to method=\"ppg\". Choose that, or leave it out."
                 )
         return search_by_strategy
+    from pyomo_bighype.methods.ppg.driver import search_by_ppg
+    from pyomo_bighype.methods.ppg.oracle import Parameters
+
     parameters = Parameters(
         gamma=config.gamma,
         alpha=_schedule(config, "alpha"),
@@ -74,7 +76,7 @@ def search_method(config: Any) -> Method:
     return partial(search_by_ppg, parameters)
 
 
-def _schedule(config: Any, name: str) -> Schedule | None:
+def _schedule(config: Any, name: str) -> Callable[[int], float] | None:
     """The option as a function of k whose every value is checked."""
     given = config[name]
 

@@ -98,6 +98,8 @@ def test_groups_get_the_kernel_and_other_games_do_not():
     def system(model):
         return type(system_for(read_model(model).game, Timer()))
 
+    # A large game loads the kernel, and a middling one then takes it too.
+    assert system(demand_response.build(demand_response.community(40, 24))) is KernelSystem
     assert system(demand_response.build(demand_response.community(9, 24))) is KernelSystem
     assert system(demand_response.build(demand_response.community(2, 24))) is LuSystem
     assert system(unlike_plants(60)) is LuSystem
@@ -114,15 +116,21 @@ def test_threads_do_not_change_the_answer_and_clarabel_confirms_it():
     assert pyo.value(m.dso.revenue) == pytest.approx(revenue, rel=1e-5)
 
 
-def test_the_first_solve_compiles_and_says_so_even_where_the_package_cannot_be_written(tmp_path):
-    """A file in place of __pycache__ stops writing there, for root too."""
+def test_only_a_large_game_compiles_even_where_the_package_cannot_be_written(tmp_path):
+    """A file in place of __pycache__ stops writing there, for root too.
+
+    The first process has an empty cache. In the second, a sweep takes the kernel from the cache.
+    """
     root = Path(__file__).parents[2]
     for name in ("pyomo_bighype", "models"):
         shutil.copytree(root / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "pyomo_bighype/followers/newton/kernel/__pycache__").touch()
     script = (
         "import pyomo.environ as pyo; from models.demand_response import *\n"
-        "pyo.SolverFactory('bighype').solve(build(community(9, 24)), tee=True)"
+        "from pyomo_bighype.followers.newton.kernel.loading import is_loaded\n"
+        "for count in (20, 20, 20, 40):\n"
+        "    pyo.SolverFactory('bighype').solve(m := build(community(count, 24)), tee=True)\n"
+        "    print('\\n#', is_loaded(), pyo.value(m.dso.revenue))"
     )
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
@@ -131,13 +139,17 @@ def test_the_first_solve_compiles_and_says_so_even_where_the_package_cannot_be_w
         subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) for _ in range(2)
     ]
     assert ["Compiling" in log for log in logs] == [True, False]
-    assert all("local optimum" in log for log in logs)
+    assert all(log.count("Result: local optimum") == 4 for log in logs)
+    new, cached = ([row.split() for row in log.splitlines() if row[:1] == "#"] for log in logs)
+    assert [row[1] for row in new] == ["False", "False", "False", "True"]
+    assert [cached[k][1] for k in (0, 2, 3)] == ["False", "True", "True"]
+    assert float(cached[2][2]) == pytest.approx(float(new[2][2]), rel=1e-4)
 
 
 SOLVE = (
     "import pyomo.environ as pyo; from models.demand_response import build, community\n"
     "def solve(**options):\n"
-    "    results = pyo.SolverFactory('bighype').solve(build(community(9, 24)), **options)\n"
+    "    results = pyo.SolverFactory('bighype').solve(build(community(30, 24)), **options)\n"
     "    return str(results.solver.termination_condition)\n"
 )
 

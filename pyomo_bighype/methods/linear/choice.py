@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.methods.linear.perturbation import search_in_turns
-from pyomo_bighype.methods.linear.population import search_pool
 from pyomo_bighype.methods.linear.quadratic import Matrices
 from pyomo_bighype.numerics.arrays import Array, entry_rows
 from pyomo_bighype.numerics.graphs import column_components
@@ -35,6 +33,9 @@ def linear_plan(game: Game) -> Callable[["Search", Array], None] | None:
     is_curved = F.columns >= x.stop
     if (F.columns != y.start + F.rows)[is_curved].any():
         return None
+    from pyomo_bighype.methods.linear.perturbation import search_in_turns
+    from pyomo_bighype.methods.linear.population import search_pool
+
     if duals.start < duals.stop:
         return search_in_turns
     hessian = Matrices.of(game).hessian

@@ -11,8 +11,8 @@ from pyomo_bighype.game.game import Point
 from pyomo_bighype.methods.discrete.search import require_no_integers
 from pyomo_bighype.methods.incumbents import Candidate, Milestone
 from pyomo_bighype.methods.loop import Iterate, Stop, descend
-from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
 from pyomo_bighype.methods.ppg.oracle import REMEDY, Oracle, Parameters
+from pyomo_bighype.methods.ppg.regimes import REGIMES, StoppingTest
 from pyomo_bighype.methods.ppg.steps import Regime, RelaxedStep
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.starts import spread_starts
@@ -22,12 +22,6 @@ from pyomo_bighype.numerics.arrays import Array, from_entries
 from pyomo_bighype.numerics.lanczos import extreme_eigenvalues
 from pyomo_bighype.numerics.ranks import SERIAL
 
-REGIMES = {
-    "general": StoppingTest.A_PRIORI,
-    "lqg": StoppingTest.A_POSTERIORI,
-    "lqsg_convex": StoppingTest.ONE_STEP,
-    "lqsg_strongly_convex": StoppingTest.ONE_STEP,
-}
 SENSITIVITY_ENTRIES = 50_000_000  # in one process
 _SLOW = 0.95  # a rate at which the a priori bound needs 45 steps for each digit
 _DOUBLE_LOOP_ITERATIONS, _SINGLE_LOOP_ITERATIONS = 2000, 20_000

@@ -7,7 +7,6 @@ The second line is S_2 s + S_1, with neither matrix formed. Followers share only
 """
 
 from collections.abc import Callable
-from enum import Enum
 from time import perf_counter
 from typing import NamedTuple
 
@@ -15,20 +14,13 @@ import numpy as np
 
 from pyomo_bighype.methods.ppg.contraction import Coordinates
 from pyomo_bighype.methods.ppg.follower_sets import FollowerSets, Projected
+from pyomo_bighype.methods.ppg.regimes import StoppingTest
 from pyomo_bighype.numerics.arrays import Array, compact, entry_rows, from_entries
 from pyomo_bighype.numerics.timer import Timer
 
 _ROUNDING = 1e-12  # a change this small, relative to the iterate, meets any tolerance
 _NOISE = 1e-7  # and one this small that has stopped shrinking is no divergence
 _SMALL = 12_000  # entries; up to here J is dense
-
-
-class StoppingTest(Enum):
-    """How Algorithm 2 ends."""
-
-    A_PRIORI = "general"
-    A_POSTERIORI = "LQG"
-    ONE_STEP = "LQSG"
 
 
 class Accuracy(NamedTuple):

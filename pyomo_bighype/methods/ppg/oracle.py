@@ -14,8 +14,8 @@ from pyomo_bighype.methods.ppg.inner_loop import (
     Diverges,
     Estimate,
     InnerLoop,
-    StoppingTest,
 )
+from pyomo_bighype.methods.ppg.regimes import StoppingTest
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.numerics.arrays import Array, inside
 

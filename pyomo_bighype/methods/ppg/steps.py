@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_bighype.methods.loop import Iterate, Stop
-from pyomo_bighype.methods.ppg.inner_loop import StoppingTest
 from pyomo_bighype.methods.ppg.oracle import MOST_CUTS, Cutoff, Oracle, Parameters
+from pyomo_bighype.methods.ppg.regimes import StoppingTest
 from pyomo_bighype.methods.search import Search
 from pyomo_bighype.numerics.arrays import Array, largest
 

@@ -14,7 +14,8 @@ from pyomo_bighype.game.spectrum import NullSpace
 from pyomo_bighype.methods.ppg import polyhedron as polyhedron_module
 from pyomo_bighype.methods.ppg.contraction import Constants, Coordinates
 from pyomo_bighype.methods.ppg.follower_sets import FollowerSets
-from pyomo_bighype.methods.ppg.inner_loop import Accuracy, Estimate, InnerLoop, StoppingTest
+from pyomo_bighype.methods.ppg.inner_loop import Accuracy, Estimate, InnerLoop
+from pyomo_bighype.methods.ppg.regimes import StoppingTest
 from pyomo_bighype.numerics.timer import Timer
 
 

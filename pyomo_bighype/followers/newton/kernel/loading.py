@@ -15,27 +15,48 @@ _compiling = threading.Event()
 _pools: dict[int, ThreadPoolExecutor] = {}
 
 
-def kernel(timer: Timer) -> Any:
+class _NotCached(Exception):
+    """The kernel would have to be compiled."""
+
+
+def is_loaded() -> bool:
+    with _lock:
+        return bool(_loading) and _loading[0].done() and _loading[0].exception() is None
+
+
+def kernel(timer: Timer, may_compile: bool = True) -> Any:
     """The module of compiled functions, or None where the user has switched Numba off.
 
-    It loads in a thread, so that a time limit still holds.
+    Without `may_compile` it is also None where Numba's cache lacks them. It loads in a thread, so
+    that a time limit still holds.
     """
-    with _lock:
-        if not _loading:
-            _loading.append(Future())
-            threading.Thread(target=_load, args=_loading, name=_THREAD).start()
-    announced = False
-    with timer("compilation"):
-        while not _loading[0].done():
-            if _compiling.is_set() and not announced:
-                timer.say("Compiling the kernel. This happens once after an install.")
-                announced = True
-            timer.poll()
-            wait(_loading, timeout=0.05)
-    return _loading[0].result()
+    while True:
+        with _lock:
+            if not _loading or (may_compile and _has_missed(_loading[0])):
+                _loading[:] = [Future()]
+                threading.Thread(target=_load, args=(*_loading, may_compile), name=_THREAD).start()
+            attempt = _loading[0]
+        announced = False
+        with timer("compilation"):
+            while not attempt.done():
+                if _compiling.is_set() and not may_compile:
+                    return None
+                if _compiling.is_set() and not announced:
+                    timer.say("Compiling the kernel. This happens once after an install.")
+                    announced = True
+                timer.poll()
+                wait([attempt], timeout=0.05)
+        if not _has_missed(attempt):
+            return attempt.result()
+        if not may_compile:
+            return None
 
 
-def _load(result: Future[Any]) -> None:
+def _has_missed(attempt: Future[Any]) -> bool:
+    return attempt.done() and isinstance(attempt.exception(), _NotCached)
+
+
+def _load(result: Future[Any], may_compile: bool) -> None:
     try:
         from numba import config, types
         from numba.core import event
@@ -46,6 +67,10 @@ def _load(result: Future[Any]) -> None:
 
         class Announce(event.Listener):
             def on_start(self, _: Any) -> None:
+                if threading.current_thread().name != _THREAD:  # the user's own functions
+                    return
+                if not may_compile:
+                    raise _NotCached
                 _compiling.set()
 
             def on_end(self, _: Any) -> None:
