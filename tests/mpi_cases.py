@@ -10,6 +10,7 @@ import pyomo_bighype as bh
 from models import demand_response
 from pyomo_bighype.followers.newton import choice
 from pyomo_bighype.followers.newton import solver as newton
+from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.session import together
 
@@ -228,6 +229,7 @@ def kernel_beside_lu(comm):
     for i, b in m.building.items():  # unequal weights make the Schur complement unsymmetric
         b.bill.expr += sum(2e-5 * i * m.total[t - 1] * b.buy[t] for t in m.T if t)
     systems = []
+    loading.kernel(Timer())  # a game of this size would not wait for it
 
     def system_for(*arguments):
         systems.append(choice.system_for(*arguments))
