@@ -8,15 +8,22 @@ from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, SHIFT
 from pyomo_bighype.extraction.expressions import Form, Node, Walker
 
 Linear = dict[int, float]
+Build = Callable[[str, list[Form], Any], Form]  # makes a term, as `Algebra.term` does
+
+NORM = "norm"
 
 _CANCELLED = 1e-13  # what rounding leaves of two equal and opposite factors, as a share of them
 
 
 class Kink(NamedTuple):
-    """The largest of some forms. It is an atom until its position in a function is known."""
+    """The largest of some forms, or their norm. It is an atom until its position is known."""
 
     pieces: tuple[Form, ...]
     role: str  # what the user wrote, such as "abs"
+
+    @property
+    def is_norm(self) -> bool:
+        return self.role == NORM
 
 
 def affine(linear: Linear, constant: float = 0.0) -> Form:
@@ -74,8 +81,13 @@ class Algebra:
         forms = map(self.operand, node[1])
         return node[0], *[(frozenset(form.linear.items()), form.constant) for form in forms]
 
+    def entries(self, form: Form) -> dict[Any, float]:
+        """Its factors by atom and by the key of each term, and its constant under None."""
+        terms = {self.key(node): weight for weight, node in form.terms}
+        return {**form.linear, **terms, None: form.constant}
+
     def product(self, left: Form, right: Form) -> Form:
-        return (_Value(self, left) * _Value(self, right)).form
+        return (_Value(self, left, self.term) * _Value(self, right, self.term)).form
 
     def term(self, operation: str, operands: Iterable[Form], detail: Any = None) -> Form:
         form = Form()
@@ -156,13 +168,16 @@ class Algebra:
         """With forms in place of some atoms. The pieces of kinks are not entered."""
         result = self._replaced(affine(form.linear, form.constant), forms)
         for weight, node in form.terms:
-            operands = [self.operand(k) for k in node[1]]
-            if all(forms.keys().isdisjoint(operand.linear) for operand in operands):
+            if all(forms.keys().isdisjoint(self.operand(k).linear) for k in node[1]):
                 result.terms.append((weight, node))
-                continue
-            values = [_Value(self, self._replaced(operand, forms)) for operand in operands]
-            self.walker.add_operand(node[0].apply(values, _Functions()).form, weight, result)
+            else:
+                self.walker.add_operand(self.rebuilt(node, forms, self.term), weight, result)
         return result
+
+    def rebuilt(self, node: Node, forms: Mapping[int, Form], build: Build) -> Form:
+        """A term with forms in place of some atoms, put together anew from its leaves."""
+        values = [_Value(self, self._replaced(self.operand(k), forms), build) for k in node[1]]
+        return node[0].apply(values, _Functions()).form
 
     def _replaced(self, form: Form, forms: Mapping[int, Form]) -> Form:
         result = affine({k: a for k, a in form.linear.items() if k not in forms}, form.constant)
@@ -187,7 +202,9 @@ class Algebra:
         owner, thing = self.atoms.owner[atom], self.atoms.objects[atom]
         if owner == KINK:
             values = [self.value(piece) for piece in thing.pieces]
-            return math.nan if any(map(math.isnan, values)) else max(values)
+            if any(map(math.isnan, values)):
+                return math.nan
+            return math.hypot(*values) if thing.is_norm else max(values)
         if owner == AGGREGATE:
             return math.nan if self.atoms.spans_ranks(atom) else self.value(affine(thing))
         found = 0.0 if owner == SHIFT else thing.value
@@ -205,22 +222,25 @@ class Algebra:
 class _Value:
     """A form in the arithmetic of `Template.apply`, in which constants fold."""
 
-    def __init__(self, algebra: Algebra, form: Form) -> None:
-        self.algebra, self.form = algebra, form
+    def __init__(self, algebra: Algebra, form: Form, build: Build) -> None:
+        self.algebra, self.form, self._build = algebra, form, build
         self.number = form.constant if is_constant(form) else None
 
+    def _of(self, form: Form) -> "_Value":
+        return _Value(self.algebra, form, self._build)
+
     def _times(self, factor: float) -> "_Value":
-        return _Value(self.algebra, self.algebra.sum([(factor, self.form)]))
+        return self._of(self.algebra.sum([(factor, self.form)]))
 
     def term(self, operation: str, *others: "_Value", detail: Any = None) -> "_Value":
         forms = [value.form for value in (self, *others)]
-        return _Value(self.algebra, self.algebra.term(operation, forms, detail))
+        return self._of(self._build(operation, forms, detail))
 
     def constant(self, number: float) -> "_Value":
-        return _Value(self.algebra, affine({}, number))
+        return self._of(affine({}, number))
 
     def __add__(self, other: "_Value") -> "_Value":
-        return _Value(self.algebra, self.algebra.sum([(1.0, self.form), (1.0, other.form)]))
+        return self._of(self.algebra.sum([(1.0, self.form), (1.0, other.form)]))
 
     def __mul__(self, other: "_Value") -> "_Value":
         if self.number is not None:

@@ -244,6 +244,18 @@ class Assembly:
         nothing = sp.csr_array((count, width)), np.zeros(count)
         return Functions(*nothing, operands[:, :width], offset, tuple(batches))
 
+    def _divisors(self, rows: list[Any]) -> tuple[Array, Functions] | None:
+        if not (heights := self.reader.cones.heights):
+            return None
+        table = Table()
+        for _, linear, constant in heights:
+            table.add(linear, constant)
+        place = {id(source): k for k, source in enumerate(rows)}
+        forms = Functions.affine(
+            self._in_v(_matrix(table, len(self.owner))), np.array(table.constants)
+        )
+        return np.array([place[id(source)] for source, _, _ in heights]), forms
+
     def _defined(self, places: list[Array]) -> Defined:
         reader, found = self.reader, self.reader.defined.sources
         owners, shifts = np.array([(definition.owner, definition.shift) for definition in found]).T
@@ -352,6 +364,7 @@ class Assembly:
             stale=reader.walker.stale,
             is_reformulated=bool(reader.hidden or reader.maxima.found or len(self.defined)),
             has_frozen_rivals=reader.kinks.has_frozen,
+            divisors=self._divisors(rows),
             defined=self._defined(places) if len(self.defined) else None,
         )
 
@@ -378,6 +391,7 @@ class Assembly:
         found = [j for j, row in enumerate(rows) if id(row) in place] if place else []
         columns = [place[id(rows[j])] for j in found]
         defining = {id(found.constraint) for found in self.reader.defined.sources}
+        divided = {id(source) for source, _, _ in self.reader.cones.heights}
         is_written = self.reader.purpose is Purpose.TRANSFORM
         for variable in self.reader.players.multipliers if is_written else variables:
             if id(constraint := _constraint(variable)) in defining:
@@ -385,6 +399,11 @@ class Assembly:
                     f"'{variable.name}' is the dual_of '{constraint.name}', which defines a "
                     "variable and is substituted. Its value is loaded after a solve, but no "
                     "expression or transformation can use it. Delete the dual_of."
+                )
+            if id(constraint) in divided:
+                raise BilevelError(
+                    f"'{variable.name}' is the dual_of '{constraint.name}', a squared cone, whose "
+                    "multiplier grows without bound near the apex. Write it as sqrt(...) <= t."
                 )
         for k in sorted(set(range(len(variables))) - set(columns))[:1]:
             raise BilevelError(

@@ -285,7 +285,7 @@ class Definitions:
         elif owner == KINK:
             pieces = [self._substituted(piece) for piece in thing.pieces]
             if pieces != list(thing.pieces):
-                found = self._maxima.maximum(pieces, thing.role)
+                found = self._maxima.like(thing, pieces)
         elif defined := [k for k in thing if k in self.by_atom]:
             if self._atoms.spans_ranks(atom):
                 raise BilevelError(

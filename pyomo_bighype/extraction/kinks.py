@@ -11,7 +11,7 @@ from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.algebra import Algebra, Kink, affine, is_constant
+from pyomo_bighype.extraction.algebra import NORM, Algebra, Kink, affine, is_constant
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, NOBODY
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.maxima import Maxima
@@ -104,6 +104,8 @@ class Kinks:
             self.has_frozen, convex = True, RISES * is_convex
             return self._resolved(self._frozen(form, owner), owner, source, convex, is_row)
         if self._algebra.moves_with(form, owner):
+            if self._atoms.objects[kink].is_norm and not is_convex:
+                return once(self._as_written)  # for the test of convexity to judge
             if not is_convex:
                 raise _not_convex(self._atoms.objects[kink], source)
             return once(self._weighted if has_rivals else self._above, owner)
@@ -140,6 +142,11 @@ class Kinks:
     def _above(self, kink: int, source: Any, owner: int) -> Form:
         """The epigraph. A follower gets no lower bound that its rows imply, which would tie."""
         pieces, (lower, upper) = self._atoms.objects[kink].pieces, self._trends.of_atom(kink)
+        if self._atoms.objects[kink].is_norm:
+            height = self._variable(kink, source, owner, (lower, upper))
+            cone, row = self._reader.cones.below(pieces, height), self._hidden.row(source, "cone")
+            self._reader.restrict(owner, cone, -math.inf, 0.0, row)
+            return height
         if owner != LEADER:
             lower = max((p.constant for p in pieces if is_constant(p)), default=-math.inf)
         variable = self._variable(kink, source, owner, (lower, upper))
@@ -155,6 +162,8 @@ class Kinks:
         the epigraph's rows would have, so each follower needs its own.
         """
         algebra, (pieces, role) = self._algebra, self._atoms.objects[kink]
+        if self._atoms.objects[kink].is_norm:
+            return self._projected(kink, source)
         first, *others = (self._resolved(p, owner, source, RISES, False) for p in pieces)
         chooser, cost = self._hidden.follower(source, role)
         shares = Form()
@@ -168,6 +177,18 @@ class Kinks:
         if len(others) > 1:
             self._require(chooser, source, kink, (1.0, shares), (-1.0, affine({}, 1.0)))
         return algebra.sum([(1.0, first), (-1.0, cost)])
+
+    def _projected(self, kink: int, source: Any) -> Form:
+        """Likewise for a norm, whose weights lie in the unit ball."""
+        algebra, ball = self._algebra, affine({}, -1.0)
+        chooser, cost = self._hidden.follower(source, NORM)
+        for piece in self._atoms.objects[kink].pieces:
+            atom = self._hidden.variable(chooser, source, "norm weight", lambda: None)
+            weight = affine({atom: 1.0})
+            algebra.walker.add_operand(algebra.product(weight, piece), -1.0, cost)
+            algebra.walker.add_operand(algebra.term("ipow", [weight], 2), 1.0, ball)
+        self._require(chooser, source, kink, (1.0, ball))
+        return algebra.sum([(-1.0, cost)])
 
     def _is_largest(self, kink: int, k: int) -> float:
         values = [self._algebra.value(piece) for piece in self._atoms.objects[kink].pieces]
@@ -263,7 +284,10 @@ class Kinks:
 
     def _as_written(self, kink: int, source: Any) -> Form:
         pieces = [self.as_written(piece) for piece in self._atoms.objects[kink].pieces]
-        return self._algebra.term("max", pieces)
+        if not self._atoms.objects[kink].is_norm:
+            return self._algebra.term("max", pieces)
+        squares = [(1.0, self._algebra.product(piece, piece)) for piece in pieces]
+        return self._algebra.term("fun", [self._algebra.sum(squares)], "sqrt")
 
     def _current_piece(self, kink: int, source: Any) -> Form:
         piece = max(self._atoms.objects[kink].pieces, key=self._algebra.value)
@@ -276,8 +300,8 @@ class Kinks:
         forms = {atom: algebra.frozen(atom, i) for atom in algebra.foreign(form, i)}
         self._reader.needed += forms
         for kink in algebra.kinks_in(form):
-            pieces, role = self._atoms.objects[kink]
-            forms[kink] = self._maxima.maximum([self._frozen(piece, i) for piece in pieces], role)
+            found = self._atoms.objects[kink]
+            forms[kink] = self._maxima.like(found, [self._frozen(p, i) for p in found.pieces])
         return algebra.substituted(form, forms)
 
 

@@ -1,6 +1,7 @@
 """Reads abs, max, min and Expr_if as maxima in one normal form."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.algebra import Algebra, Kink, affine, is_constant
+from pyomo_bighype.extraction.algebra import NORM, Algebra, Kink, affine, is_constant
 from pyomo_bighype.extraction.atoms import KINK
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.trends import Trends
@@ -22,7 +23,7 @@ class Maxima:
 
     def __init__(self, algebra: Algebra, trends: Trends) -> None:
         self._algebra, self._trends, self._atoms = algebra, trends, algebra.atoms
-        self._known: dict[frozenset[Any], int] = {}
+        self._known: dict[Any, int] = {}
         self.found = False
 
     def read(self, node: Any, source: Any) -> Form | None:
@@ -66,7 +67,7 @@ class Maxima:
 
     def _ratio(self, form: Form, other: Form) -> float | None:
         """The number that turns the other form into this one, if there is one."""
-        ours, theirs = self._entries(form, True), self._entries(other, True)
+        ours, theirs = self._expanded(form), self._expanded(other)
         pivot = max(theirs, key=lambda key: (key is not None, abs(theirs[key])))
         ratio = ours.get(pivot, 0.0) / theirs[pivot]
         size = _PROPORTIONAL * max(map(abs, ours.values()))
@@ -74,10 +75,27 @@ class Maxima:
         fits = all(abs(ours.get(k, 0.0) - ratio * theirs.get(k, 0.0)) <= size for k in keys)
         return ratio if fits else None
 
-    def _entries(self, form: Form, expand: bool = False) -> dict[Any, float]:
-        linear = self._atoms.expand(form.linear) if expand else form.linear
-        terms = {self._algebra.key(node): weight for weight, node in form.terms}
-        return {**linear, **terms, None: form.constant}
+    def _expanded(self, form: Form) -> dict[Any, float]:
+        whole = affine(self._atoms.expand(form.linear), form.constant)
+        whole.terms = form.terms
+        return self._algebra.entries(whole)
+
+    def like(self, kink: Kink, pieces: Sequence[Form]) -> Form:
+        """The same kind of kink, of other pieces."""
+        return self.norm(pieces) if kink.is_norm else self.maximum(pieces, kink.role)
+
+    def norm(self, pieces: Sequence[Form]) -> Form:
+        """The Euclidean norm of some affine forms."""
+        self.found = True
+        if len(pieces) == 1:
+            return self.maximum([pieces[0], self._algebra.sum([(-1.0, pieces[0])])], "abs")
+        return affine({self._atom(Kink(tuple(pieces), NORM)): 1.0})
+
+    def _atom(self, kink: Kink) -> int:
+        pieces = Counter(frozenset(self._algebra.entries(piece).items()) for piece in kink.pieces)
+        if (key := (kink.is_norm, frozenset(pieces.items()))) not in self._known:
+            self._known[key] = self._atoms.add(kink, KINK)
+        return self._known[key]
 
     def maximum(self, pieces: Sequence[Form], role: str) -> Form:
         """The largest of some forms, as a multiple of one kink less some inner ones.
@@ -99,10 +117,7 @@ class Maxima:
         pieces = [algebra.tidy((1 / size, piece), (-1 / size, affine(inner))) for piece in pieces]
         for piece in pieces:
             piece.linear = self._atoms.lift(piece.linear, own_too=False)
-        key = frozenset(frozenset(self._entries(piece).items()) for piece in pieces)
-        if key not in self._known:
-            self._known[key] = self._atoms.add(Kink(tuple(pieces), role), KINK)
-        return affine({self._known[key]: size} | inner)
+        return affine({self._atom(Kink(tuple(pieces), role)): size} | inner)
 
     def _undominated(self, pieces: list[Form]) -> list[Form]:
         """Without those that the bounds keep below another, as -y is in abs(y) with y >= 0."""

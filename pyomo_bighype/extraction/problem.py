@@ -10,6 +10,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.defined import Defined
 from pyomo_bighype.extraction.hidden import shown
+from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.modeling.duals import LoadedDuals
 from pyomo_bighype.numerics.arrays import Array
@@ -60,6 +61,7 @@ class Problem:
     is_reformulated: bool = False  # whether its form may rest on the variables' bounds
     has_frozen_rivals: bool = False  # whether a follower's cost holds its rivals' current values
     defined: Defined | None = None  # the variables that were substituted
+    divisors: tuple[Array, Functions] | None = None  # rows that were divided, and by what
 
     def prepare(self, point: Point) -> Point:
         """Make a point ready to be loaded. In an MPI run, all ranks call this together."""
@@ -94,15 +96,24 @@ class Problem:
 
     def loaded_duals(self, point: Point) -> LoadedDuals:
         """The `dual` of each follower constraint and priced shared constraint, in parts."""
-        stated = np.flatnonzero(self.row_signs)
+        stated, multipliers = np.flatnonzero(self.row_signs), self._undivided(point)
         prices = [(constraint, sign * float(point.y[j])) for constraint, j, sign in self.prices]
         prices = prices if self.totals is None else self.totals.duals(point)
         if self.defined is not None:
             prices += self.defined.of_followers(self.stacked(point), point.multipliers)
         return LoadedDuals(
             [self.rows[k] for k in stated.tolist()] + [constraint for constraint, _ in prices],
-            (self.row_signs[stated] * point.multipliers[stated]).tolist() + [a for _, a in prices],
+            (self.row_signs[stated] * multipliers[stated]).tolist() + [a for _, a in prices],
         )
+
+    def _undivided(self, point: Point) -> Array:
+        """The multipliers of the rows as written. A squared cone has none at its apex: NaN."""
+        if self.divisors is None:
+            return point.multipliers
+        (rows, heights), multipliers = self.divisors, point.multipliers.copy()
+        found = heights(self.stacked(point))
+        multipliers[rows] /= np.where(found > 0, found, np.nan)
+        return multipliers
 
     def dual_values(self, point: Point) -> ComponentMap:
         """The `dual` of each follower constraint and priced shared constraint."""
@@ -117,7 +128,7 @@ class Problem:
         has_none = game.is_price_player | (np.bincount(game.y_owner, game.y_integer, game.N) > 0)
         known = np.flatnonzero(~has_none[game.y_owner]).tolist()
         found = ComponentMap(shown(zip([self.y[j] for j in known], costs[known].tolist())))
-        found.update(self.defined.reduced_costs(point.multipliers) if self.defined else ())
+        found.update(self.defined.reduced_costs(self._undivided(point)) if self.defined else ())
         return found
 
 

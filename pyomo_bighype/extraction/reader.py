@@ -15,6 +15,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction import plain
 from pyomo_bighype.extraction.algebra import Algebra
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, SHIFT, Atoms
+from pyomo_bighype.extraction.cones import Cones, has_root
 from pyomo_bighype.extraction.defined import DefinedBounds
 from pyomo_bighype.extraction.definitions import Definitions, Row
 from pyomo_bighype.extraction.domains import bounds
@@ -109,6 +110,7 @@ class Reader:
         self.maxima = Maxima(self.algebra, self.trends)
         self.walker.read_kink = self.maxima.read
         self.definitions = Definitions(self.algebra, self.trends, self.maxima)
+        self.cones = Cones(self.algebra, self.trends, self.maxima)
         self.kinks = Kinks(self, self.algebra, self.trends, self.maxima)
         self.sharing = self._sharing()
 
@@ -129,6 +131,8 @@ class Reader:
     def restrict(self, owner: int, form: Form, lower: float, upper: float, source: Any) -> None:
         """Add the row lower <= form <= upper to a follower, or to `LEADER`."""
         form = self.substituted(form, owner, source)
+        if form.terms and owner != LEADER:
+            lower, form, upper, _ = self.cones.in_row(Row(lower, form, upper, source), owner)
         if self.maxima.found:
             lower, form, upper = self.kinks.in_row(form, owner, lower, upper, source)
         if owner == LEADER:
@@ -146,6 +150,8 @@ class Reader:
     def smooth_cost(self, form: Form, owner: int, source: Any) -> Form:
         """A player's cost without defined variables and kinks."""
         form = self.substituted(form, owner, source)
+        if form.terms and owner != LEADER:
+            form = self.cones.marked(form, owner)
         return self.kinks.in_cost(form, owner, source) if self.maxima.found else form
 
     @cached_property
@@ -194,6 +200,7 @@ class Reader:
         self._state_definitions()
         for i, rows in waiting:
             checkpoint()
+            self.cones.beside = rows
             for lower, form, upper, constraint in rows:
                 self.restrict(i, form, lower, upper, constraint)
         for group in plain.groups(followers):
@@ -213,7 +220,7 @@ class Reader:
     def _read_costs(self, group: range) -> None:
         objectives = [self.players.followers[i].objective() for i in group]
         forms, terms = plain.costs(self.walker, objectives, self.senses[group.start : group.stop])
-        if self.definitions.by_atom or self.maxima.found:
+        if self.definitions.by_atom or self.maxima.found or any(has_root(t[0]) for t in terms):
             plain.spill(terms, forms)
         for template, rows, weights, operands in terms:
             lists = self.costs.terms.setdefault(template, ([], [], []))

@@ -131,7 +131,8 @@ class Snapshot:
     def _with_sides(self, game: Game) -> Game:
         if np.array_equal(sides := self._read_sides(), self._sides):
             return game
-        _require(_are_alike(sides, self._sides) and self._problem.defined is None)
+        _require(_are_alike(sides, self._sides))
+        _require(self._problem.defined is None and self._problem.divisors is None)
         rhs, (low, high) = np.r_[game.b, game.d], sides[self._rows[self._rows >= 0]].T
         rhs[self._rows >= 0] = np.where(self._is_lower, -low, high)
         lower, upper = _put(game.lower, game.upper, self._constraints, sides)

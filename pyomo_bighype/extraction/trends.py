@@ -1,7 +1,8 @@
 """What the variables' bounds prove about a form: its range, and how it moves with each kink."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 from pyomo.common.errors import InfeasibleConstraintException
@@ -19,6 +20,7 @@ RISES, FALLS = 1, 2  # the bits of a trend, which has both where the bounds do n
 # The variable that stands for a kink may exceed the kink's range by this share of it. So its upper
 # bound gives the MIP a big M, but never binds together with a piece.
 _HEADROOM = 0.1
+_PAIRED = 8  # pieces of a maximum, of which each pair gives a bound
 _INCREASING = {
     "exp": (0.0, math.inf), "sqrt": (0.0, math.inf), "acosh": (0.0, math.inf),
     **dict.fromkeys(("log", "log10", "asin", "atan", "sinh", "tanh", "asinh", "atanh"), ANYWHERE),
@@ -59,11 +61,27 @@ class Trends:
     def _of_atom(self, atom: int) -> Range:
         owner, thing = self._atoms.owner[atom], self._atoms.objects[atom]
         if owner == KINK:
-            lower, upper = map(max, zip(*map(self.range, thing.pieces)))
+            ranges = list(map(self.range, thing.pieces))
+            if thing.is_norm:
+                lower, upper = 0.0, math.hypot(*[max(-low, high) for low, high in ranges])
+            else:
+                lower, upper = map(max, zip(*ranges))
+                lower = max(lower, self._valley(thing.pieces))
             return lower, with_headroom((lower, upper))[1]
         if owner == AGGREGATE:
             return ANYWHERE if self._atoms.spans_ranks(atom) else self.range(affine(thing))
         return (0.0, 0.0) if owner == SHIFT else ANYWHERE if owner == DUAL else self._bounds(atom)
+
+    def _valley(self, pieces: Sequence[Form]) -> float:
+        """A maximum is above each mean of two pieces, such as the 0 of a and -a."""
+        best, algebra = -math.inf, self._algebra
+        for first, second in combinations(pieces[:_PAIRED], 2):
+            ours, theirs = algebra.entries(first), algebra.entries(second)
+            slopes = [(a, theirs.get(key, 0.0)) for key, a in ours.items() if key is not None]
+            for a, b in [(abs(a), abs(b)) for a, b in slopes if a * b < 0][:1]:
+                mean = algebra.tidy((b / (a + b), first), (a / (a + b), second))
+                best = max(best, self.range(mean)[0])
+        return best
 
     def _affine_trends(self, form: Form) -> dict[int, int]:
         owner = self._atoms.owner

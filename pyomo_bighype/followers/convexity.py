@@ -63,6 +63,14 @@ def _refusal(game: Game, x: Array, y: Array) -> str | None:
     flat = game.tangent(x, y) if game.is_curved[game.p :].any() else game
     if (culprit := _not_convex(flat, game.stack(x, y))) is None:
         return not_convex_row(game, x, y)
+    is_curved_market = game.is_price_player & (game.costs.degree > 2) & (game.ranks.size == 1)
+    for j in np.flatnonzero(is_curved_market[game.y_owner]):
+        if _not_convex(flat, game.stack(x, y * (np.arange(game.n) != j))) != culprit:
+            return (
+                f"SharedConstraint '{game.names.cost(game.y_owner[j])}' is not convex in the "
+                f"variables of follower '{game.names.follower(culprit)}', so that no price may "
+                "clear it. Declare it as a Constraint of the leader."
+            )
     return (
         f"Objective '{game.names.cost(culprit)}' of follower '{game.names.follower(culprit)}' "
         "is not convex in the follower's own variables (concave, if maximised). Check its "

@@ -61,13 +61,13 @@ def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
     """Cuts that the x in v violates. None are found where every follower has a reply."""
     timer.counts["feasibility checks"] += 1
     x, y = v[: game.m], v[game.parts[1]]
-    cuts = _conflicts(_straight_part(game, x, y), x, timer, False, game)
+    cuts = _conflicts(_straight_part(game, x, y), x, timer, None, game)
     if not cuts and game.curves is not None:
         cuts = _curved_conflicts(game, x, timer)
     if not cuts and game.is_price_player.any() and game.ranks.size == 1:
         flat = game.tangent(x, y)
         flat = flat if np.isfinite(flat.R.sum() + flat.b.sum()) else _straight_part(game, x, y)
-        cuts = _conflicts(flat, x, timer, True, game)
+        cuts = _conflicts(flat, x, timer, v, game)
     if not cuts and game.pseudo_gradient.is_affine_in_y:
         cuts = _rays(game, v, timer)
     cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
@@ -122,18 +122,20 @@ def _listed(names: list[str], count: int) -> str:
     return listed + f" and {count - _NAMED} more" * (count > _NAMED)
 
 
-def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool, curved: Game) -> list[Cut]:
+def _conflicts(game: Game, x: Array, timer: Timer, v: Array | None, curved: Game) -> list[Cut]:
     """Minimise each follower's largest violation. With priced constraints, all share one.
 
-    The rows of `game` are linear, and stand for those of `curved`.
+    The rows of `game` are linear, and stand for those of `curved`. Priced constraints count if
+    there is a `v` for their tangents.
     """
+    with_prices = v is not None
     index = np.r_[np.arange(game.p + game.r), game.p + np.arange(game.r)]
     sign = np.r_[np.ones(game.p + game.r), -np.ones(game.r)]
     flip = sp.diags_array(sign)
     rows, slopes = flip @ game.R[index], flip @ game.R_x[index]
     constant, owner = sign * np.r_[game.b, game.d][index], game.row_owner[index]
     if with_prices:  # a price player's pseudo-gradient is the slack of its constraint
-        prices, values, slack = priced_slacks(game)
+        prices, values, slack = priced_slacks(game, v)
         of_x, of_y, of_sigma, _ = (slack[:, part] for part in game.parts)
         rows, slopes = sp.vstack([rows, -of_y - of_sigma @ game.K]), sp.vstack([slopes, of_x])
         constant = np.r_[constant, values]
@@ -165,7 +167,10 @@ def _conflicts(game: Game, x: Array, timer: Timer, with_prices: bool, curved: Ga
         who = "the followers" if with_prices else f"follower '{game.names.follower(i)}'"
         reason = f"{who} cannot meet {_listed(names, len(members))} at once"
         stated = index[members][index[members] >= 0]
-        cuts.append(_localised(_cut(normals, i, rhs[i], False, reason), curved, stated, x))
+        cut = _localised(_cut(normals, i, rhs[i], False, reason), curved, stated, x)
+        markets = -1 - index[members][index[members] < 0]
+        is_local = (game.costs.degree[markets] > 2).any()
+        cuts.append(cut._replace(origin=x[cut.columns]) if is_local else cut)
     return cuts
 
 

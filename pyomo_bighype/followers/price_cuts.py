@@ -64,14 +64,20 @@ def price_conflict(game: Game, x: Array, timer: Timer, tolerance: float) -> Conf
     return None
 
 
-def priced_slacks(game: Game) -> tuple[Array, Array, Sparse]:
-    """Each slack that must not be negative: its price's place in y, and constant + matrix @ v."""
-    prices = np.flatnonzero(game.is_price_player[game.y_owner])
+def priced_slacks(game: Game, v: Array | None = None) -> tuple[Array, Array, Sparse]:
+    """Each slack that must not be negative: its price's place in y, and constant + matrix @ v.
+
+    One that is not linear is left out, unless there is a `v` at which it has a tangent.
+    """
+    at = np.zeros(game.width) if v is None else v
+    values, entries = game.pseudo_gradient.linearize(at)
+    slopes = game.pseudo_gradient.matrix(entries)
+    values = values - slopes @ at
+    is_known = game.is_price_player & ((game.costs.degree <= 2) | (v is not None))
+    prices = np.flatnonzero(is_known[game.y_owner] & np.isfinite(values))
     free = prices[np.isinf(game.y_lower[prices])]
     prices, sign = np.r_[prices, free], np.r_[np.ones(len(prices)), -np.ones(len(free))]
-    values, entries = game.pseudo_gradient.linearize(np.zeros(game.width))
-    slack = scale(game.pseudo_gradient.matrix(entries)[prices], sign, None)
-    return prices, sign * values[prices], slack
+    return prices, sign * values[prices], scale(slopes[prices], sign, None)
 
 
 def _best_reply(replies: LinearProgram, cost: Array, rows: int) -> tuple[Array, Array, int]:
