@@ -94,14 +94,16 @@ def settle(game: Game, x: Array, timer: Timer, with_objective: bool = False) -> 
     )
 
 
-def best_replies(reply: Reply, timer: Timer) -> BestReplies | None:
-    """The multipliers with which `verify` prices curved rows, or None if Newton's method fails.
+def best_replies(reply: Reply, timer: Timer) -> BestReplies:
+    """The multipliers with which `verify` prices curved rows, or zeros if none are found.
 
     A row that the reply violates is widened by as much, so that every follower is feasible.
     """
     game, x = reply.alone, reply.x
-    if not game.lagrangian.bends.any():
-        return BestReplies(reply.y, np.zeros(game.p + game.r), np.zeros(0))
+    is_straight = np.bincount(game.row_owner, game.lagrangian.bends, game.N) == 0
+    zeros = np.zeros(game.p + game.r), np.zeros(len(Cones.of(game.curves).rows))
+    if is_straight.all():
+        return BestReplies(reply.y, *zeros, is_straight)
     excess = reply.rows.excess * (reply.rows.severity > 1)
     excess = np.nan_to_num(excess[: game.p], posinf=0.0) * ~game.is_bound
     flat = game.tangent(x, reply.y)
@@ -114,9 +116,10 @@ def best_replies(reply: Reply, timer: Timer) -> BestReplies | None:
 
     point, scaled, found = solve_presolved(game, x, timer, solve, lambda point: point)
     if point is None or found is None or (curves := scaled.game.curves) is None:
-        return None
+        return BestReplies(reply.y, *zeros, is_straight)
+    is_exact = is_straight | (follower_errors(scaled.game, found) <= TOLERANCE)
     ratios = Cones.of(curves).ratios(curves, np.r_[found.x, found.y])
-    return BestReplies(point.y, point.multipliers, ratios)
+    return BestReplies(point.y, point.multipliers, ratios, is_exact)
 
 
 Found = TypeVar("Found")

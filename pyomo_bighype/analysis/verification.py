@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_bighype.analysis.derivatives import decision
 from pyomo_bighype.analysis.settling import best_replies, settle, without_leader
-from pyomo_bighype.certify.duality import BestReplies, priced_reply, tangent_reply
+from pyomo_bighype.certify.duality import priced_reply, tangent_reply
 from pyomo_bighype.certify.multipliers import wrong_multipliers
 from pyomo_bighype.certify.regret import Reply, gains
 from pyomo_bighype.certify.violations import TOLERANCE, check_followers, check_leader, magnitudes
@@ -20,7 +20,6 @@ from pyomo_bighype.extraction.problem import Problem, required
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.followers.convexity import require_convex
-from pyomo_bighype.game.cones import Cones
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, largest_by
 from pyomo_bighype.numerics.timer import Timer
@@ -158,9 +157,7 @@ def _with_linear_rows(reply: Reply, timer: Timer) -> tuple[Reply, Reply]:
         return reply, reply
     if game.y_integer.any() and game.lagrangian.bends.any():
         game.require_linear_rows("a game with integer followers", "Make them continuous.")
-    if (best := best_replies(reply, timer)) is None:  # with no prices, the bound still holds
-        count = len(Cones.of(game.curves).rows)
-        best = BestReplies(reply.y, np.zeros(game.p + game.r), np.zeros(count))
+    best = best_replies(reply, timer)
     return priced_reply(reply, best), tangent_reply(reply, best)
 
 

@@ -28,6 +28,7 @@ class BestReplies(NamedTuple):
     y: Array
     multipliers: Array
     ratios: Array  # u / t for each term of a cone, which has a meaning at the apex too
+    is_exact: Array  # by follower. Elsewhere the bound on the gain may be far above the gain
 
 
 def priced_reply(reply: Reply, best: BestReplies) -> Reply:
@@ -47,6 +48,7 @@ def priced_reply(reply: Reply, best: BestReplies) -> Reply:
         _reply_in(relaxed, reply),
         priced=np.nan_to_num(abs(flat.R).T @ prices, posinf=0.0),
         offset=np.bincount(game.row_owner, offset, game.N),
+        is_tight=best.is_exact,
     )
 
 

@@ -53,6 +53,7 @@ class Reply:
     effects: Sparse  # |dF_j / dv_k| * sizes[k]
     priced: Array | float = 0.0  # the terms that priced rows add to each slope
     offset: Array | float = 0.0  # what they add to each follower's gain
+    is_tight: Array | bool = True  # whether that is the gain, or only a bound on it
 
     @classmethod
     def at(cls, game: Game, v: Array) -> "Reply":
@@ -138,6 +139,7 @@ def gains(reply: Reply, guess: Guess, timer: Timer) -> Gains:
         doubted = reply.by_follower(reply.doubt * np.nan_to_num(np.abs(step), posinf=0.0))
         beyond_doubt = np.where(is_integer, gain - doubted, beyond_doubt)
     is_best = (beyond_doubt <= allowed) & np.isfinite(gain)
+    gain = np.where(is_best | reply.is_tight, gain, np.nan)
     if game.ranks.max(int(game.is_price_player.any())):
         prices = np.flatnonzero(game.is_price_player[game.y_owner])
         markets = game.y_owner[prices]

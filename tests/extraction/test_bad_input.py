@@ -81,14 +81,14 @@ def a_rival_hidden_in_an_expression(m, north, south):
     south.floor = pyo.Constraint(expr=m.price >= 5)
 
 
-@mistake("shop[north].oven", "must be linear")
-def a_curved_constraint(m, north, south):
-    north.oven.set_value(north.loaves**2 <= 9)
+@mistake("shop[north].oven", "convex <= concave")
+def a_constraint_that_is_not_convex(m, north, south):
+    north.oven.set_value((north.loaves - 2) ** 2 >= 1)
 
 
-@mistake("shop[north].oven", "must be linear")
-def a_product_with_the_leader(m, north, south):
-    north.oven.set_value(north.loaves * m.chain.loaves <= 9)
+@mistake("shop[north].oven", "SharedConstraint")
+def a_product_with_a_rival(m, north, south):
+    north.oven.set_value(north.loaves * south.loaves <= 9)
 
 
 @mistake("shop[north].loaves", "Remove the Reference")
