@@ -48,7 +48,9 @@ class OrderedSets:
         is_bounded = math.isfinite(most - least)
         if not is_bounded:
             outside = affine(dict.fromkeys(windows, -1.0), 1.0)
-            return self._restrict(reader.algebra.product(read(), outside), 0, 0, ordered_set, "link")
+            return self._restrict(
+                reader.algebra.product(read(), outside), 0, 0, ordered_set, "link"
+            )
         for bound, sides in ((most, (-math.inf, 0.0)), (least, (0.0, math.inf))):
             if bound > 0 if sides[0] else bound < 0:
                 form = read()
@@ -87,7 +89,9 @@ class OrderedSets:
 
 def _members(ordered_set: Any) -> list[Any]:
     """In the order of their weights."""
-    items = sorted(((value(weight), v) for v, weight in ordered_set.get_items()), key=lambda i: i[0])
+    items = sorted(
+        ((value(weight), v) for v, weight in ordered_set.get_items()), key=lambda i: i[0]
+    )
     if ordered_set.level > 1 and len({weight for weight, _ in items}) < len(items):
         raise BilevelError(
             f"SOSConstraint '{ordered_set.name}' has equal weights, which leave open which members "

@@ -60,7 +60,7 @@ class Curves:
         for k, terms in sorted(self._terms.items()):
             curve = None
             if all(term.template is CONE for term in terms):
-                curve = self._cone(k, terms, slacks[k], k in priced)
+                curve = self._quotients(k, terms, slacks[k], k in priced)
             elif k < self._game.p and k not in priced:
                 curve = self._squares(k, terms, slacks[k])
             yield k, curve or self._smooth(k, terms, slacks[k])
@@ -107,9 +107,20 @@ class Curves:
             if not any(self._own[used] for used in term.used):
                 add_to(r, self._translator.jet(term, None).value, -term.weight)
         r = self._lifter.placed(r)
-        if not (self._may_rescale or self._may_vanish(r)):
-            return None
-        return self._ball(k, [add_to({}, s.operands[0], _root(s)) for s in squares], r, r)
+        sides = [add_to({}, square.operands[0], _root(square)) for square in squares]
+        if self._may_rescale and (radius := self._radius(r)):
+            return self._cone(k, sides, radius, radius)._replace(unit=radius)
+        return self._ball(k, sides, r, r) if self._may_rescale or self._may_vanish(r) else None
+
+    def _quotients(self, k: int, terms: list[Term], linear: Terms, is_priced: bool) -> Curve:
+        """A row of `CONE` terms. It is a ball if the leader sets a radius that is not linear."""
+        sides = [add_to({}, term.operands[0], math.sqrt(term.weight)) for term in terms]
+        height, level = _sharp(terms[0].operands[1]), _sharp(linear)
+        is_plain = any(height) and _ratio(height, level) > 0
+        if is_priced or is_plain or self._uses_y(height) or self._uses_y(level):
+            return self._cone(k, sides, height, level)
+        self._program.rows.append(Row(level, 0.0, math.inf, Label("cone", k)))
+        return self._ball(k, sides, self._lifter.placed(self._lifter.product(height, level)), level)
 
     def _ball(self, k: int, sides: list[Terms], r: Terms, unit: Terms) -> Curve:
         """The row u'u <= r(x) times unit / r, with the entries of u in `sides`.
@@ -121,7 +132,7 @@ class Curves:
         s: Terms = {(column := program.multipliers[k],): 1.0}
         s = s if self._may_rescale else lifter.placed(lifter.product(s, unit))
         twice = add_to({}, s, 2.0)
-        slack, gap, radius = dict(r), dict(twice), self._radius(r)
+        slack, gap = dict(r), dict(twice)
         pulls: dict[int, Terms] = defaultdict(dict)
         dual: Terms = {(column, column): 4.0}  # for a constant r, that is at least r p'p
         for side in sides:
@@ -131,7 +142,7 @@ class Curves:
             add_to(gap, lifter.product(p, side), -1.0)
             add_to(dual, lifter.product(p, p), -r.get((), 0.0))
             self._pull(pulls, side, p)
-            if radius is not None:
+            if (radius := self._radius(r)) is not None:
                 self._bound(u, radius, label)
         if self._may_rescale:  # these follow from complementarity, but a solver cannot see that
             program.rows.append(Row(gap, 0.0, 0.0, label))
@@ -139,19 +150,14 @@ class Curves:
                 program.rows.append(Row(dual, 0.0, math.inf, label))
         return Curve(slack, pulls, gap, s, unit=unit if self._may_rescale else None)
 
-    def _cone(self, k: int, terms: list[Term], linear: Terms, is_priced: bool) -> Curve:
-        """The row u'u / t <= b, with b its `linear` part.
+    def _cone(self, k: int, sides: list[Terms], height: Terms, level: Terms) -> Curve:
+        """The row u'u / t <= b, with the entries of u in `sides`, t in `height` and b in `level`.
 
         Its multipliers are (p, q, multiplier) = multiplier * (u / t, u'u / t^2, 1) away from the
         apex. In general they lie in the dual cone p'p <= q multiplier, opposite to (u, t, b).
         """
         lifter, program = self._lifter, self._program
         label, aligned = Label("cone", k), Label("alignment", k)
-        sides = [add_to({}, term.operands[0], math.sqrt(term.weight)) for term in terms]
-        height, level = _sharp(terms[0].operands[1]), _sharp(linear)
-        if not (is_priced or self._uses_y(height) or self._uses_y(level)):
-            program.rows.append(Row(level, 0.0, math.inf, label))
-            return self._ball(k, sides, lifter.placed(lifter.product(height, level)), level)
         multiplier: Terms = {(program.multipliers[k],): 1.0}
         t, ratio = self._column_for(height), max(_ratio(height, level), 0.0)
         b = add_to({}, t, ratio) if ratio else self._column_for(level)
@@ -177,7 +183,10 @@ class Curves:
                 self._bound(u, add_to({}, t, math.sqrt(ratio)), label)
                 self._bound(p, add_to({}, multiplier, math.sqrt(ratio)), label)
         program.rows += [Row(dual, 0.0, math.inf, label), Row(gap, 0.0, 0.0, aligned)]
-        return Curve(slack, pulls, gap, multiplier if ratio else multiplier | q, is_cone=True)
+        weight = multiplier if ratio else multiplier | q
+        if ratio and not self._uses_y(height) and self._may_vanish(t):
+            weight = lifter.product(multiplier, t)  # at t = 0 the row is linear: it says u = 0
+        return Curve(slack, pulls, gap, weight, is_cone=True)
 
     def _pull(self, pulls: dict[int, Terms], form: Terms, force: Terms) -> None:
         """Add the force times an affine form's slope in each y."""
@@ -191,13 +200,14 @@ class Curves:
         return not least > POSITIVE * max(map(abs, r.values()), default=0.0)
 
     def _radius(self, r: Terms) -> Terms | None:
-        """A linear bound on the root of r that vanishes with it, if r is a single term."""
+        """The root of r, if that is a multiple of one column."""
         if not r:
             return {}
         (key, factor), program = next(iter(r.items())), self._program
         if len(r) > 1 or len(set(key)) != 1 or factor < 0 or program.lower[key[0]] < 0:
             return None
-        return {key[:1]: math.sqrt(factor)} if len(key) == 2 or program.is_integer[key[0]] else None
+        is_binary = program.is_integer[key[0]] and program.upper[key[0]] <= 1
+        return {key[:1]: math.sqrt(factor)} if len(key) == 2 or is_binary else None
 
     def _bound(self, terms: Terms, limit: Terms, label: Label) -> None:
         """|terms| <= limit. A square's tolerance of 1e-8 alone would let 1e-4 pass for zero."""
