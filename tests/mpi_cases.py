@@ -15,6 +15,7 @@ from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.session import together
 
 DEMAND, COSTS, BASES = 40.0, [1.0, 2.0, 0.5, 1.5, 3.0], [0.1, 0.2, 0.3, 0.4, 0.5]
+CAPS = [1.0, 1.1, 1.2, 1.3, 1.4]
 ANSWERS = {}
 
 
@@ -134,6 +135,66 @@ def priced(comm):
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.profit.expr += 2 * bh.dual_of(m.cap)
     return solved(m, comm) | {"price": m.cap.price, "dual": m.dual[m.cap]}
+
+
+@into(ANSWERS)
+def allocated(comm):
+    """The leader wants 9 from the even firms and 5 from the odd ones, and has 8 to deal out."""
+    m = market([i for i in range(5) if i % 2 == comm.rank or comm.size == 1])
+    m.sold = bh.Aggregate([0, 1], rule=lambda m, k: sum(m.firm[i].y for i in m.firm if i % 2 == k))
+    m.cap = bh.SharedConstraint(expr=m.total <= 8 + sum(BASES))
+    m.profit.expr = -((m.x - 10) ** 2) - (m.sold[0] - 9) ** 2 - (m.sold[1] - 5) ** 2
+    found = solved(m, comm) | {"parts": {f.index(): a for f, a in m.cap.allocation.items()}}
+    for i, firm in m.firm.items():
+        m.cap.allocation[firm] = 0.5 + 0.1 * i
+    slopes = {part.name: slope for part, slope in bh.hypergradient(m, comm=comm).items()}
+    return found | {"slopes": list(slopes.items())}
+
+
+def capped_market(comm):
+    """Each firm sells its capacity, whose multiplier is its marginal profit there."""
+    m = market(dealt(comm, 5))
+    for i, firm in m.firm.items():
+        firm.cap = pyo.Constraint(expr=firm.y <= CAPS[i])
+    m.rent = bh.Aggregate(expr=sum(CAPS[i] * bh.dual_of(firm.cap) for i, firm in m.firm.items()))
+    return m
+
+
+@into(ANSWERS)
+def rents(comm):
+    m = capped_market(comm)
+    m.profit.expr += m.rent
+    found = solved(m, comm) | {"rent": pyo.value(m.rent)}
+    found["duals"] = {i: bh.dual_of(firm.cap).value for i, firm in m.firm.items()}
+    if 3 in m.firm:
+        bh.dual_of(m.firm[3].cap).value += 1
+    return found | {"violated": bh.verify(m, comm=comm).leader.violated}
+
+
+@into(ANSWERS)
+def bounded_multiplier(comm):
+    m = capped_market(comm)
+    if 3 in m.firm:
+        bh.dual_of(m.firm[3].cap).setub(5)
+    return solved(m, comm) | {"rent": pyo.value(m.rent)}
+
+
+@into(ANSWERS)
+def curved_and_kinked(comm):
+    """One firm has a disc, one a cone, one a kink and one a defined variable. Each sells 1."""
+    m = market(dealt(comm, 5))
+    for i, firm in m.firm.items():
+        if i == 0:
+            firm.disc = pyo.Constraint(expr=firm.y**2 <= 1)
+        elif i == 1:
+            firm.z = pyo.Var(bounds=(0.75, 1))
+            firm.cone = pyo.Constraint(expr=pyo.sqrt(firm.y**2 + firm.z**2) <= 1.25)
+        elif i == 2:
+            firm.profit.expr -= 50 * abs(firm.y - 1)
+        elif i == 3:
+            firm.waste = pyo.Var(bounds=(None, 1))
+            firm.wasting = pyo.Constraint(expr=firm.waste == firm.y**2)
+    return solved(m, comm)
 
 
 def two_markets(comm, cap):

@@ -265,9 +265,45 @@ def constant_on_an_empty_rank(comm):
     solve(m, comm)
 
 
-@on_all("SharedConstraint 'cap' is allocated")
-def allocated(m):
+@on_all("SharedConstraint 'cap' has a term in several followers' variables")
+def allocated_square(m):
+    m.cap = bh.SharedConstraint(expr=m.total**2 <= 10)
+
+
+@on_all("SharedConstraint 'cap' would see only")
+def allocated_plain_sum(m):
+    m.cap = bh.SharedConstraint(expr=sum(f.y for f in m.firm.values()) <= 10)
+
+
+@on_all("is the dual_of a constraint that has no multiplier")
+def multiplier_of_an_allocation(m):
     m.cap = bh.SharedConstraint(expr=m.total <= 10)
+    m.profit.expr += bh.dual_of(m.cap)
+
+
+@on_all("Aggregate 'rent' uses 'cap_dual", "would count once for each rank")
+def price_in_an_aggregate(m):
+    m.cap = bh.SharedConstraint(expr=m.total <= 10, sharing="priced")
+    m.rent = bh.Aggregate(expr=bh.dual_of(m.cap))
+
+
+@on_all("'x' is a discrete variable of the leader")
+def integer_leader(m):
+    m.x.domain = pyo.Integers
+
+
+@on_all("The abs of profit needs a player of its own")
+def concave_kink(m):
+    m.profit.expr += abs(m.total - 10)
+
+
+@on_all("An Aggregate uses 'firm[0].waste'")
+def sum_of_defined_variables(m):
+    for firm in m.firm.values():
+        firm.waste = pyo.Var()
+        firm.wasting = pyo.Constraint(expr=firm.waste == firm.y**2)
+    m.waste = bh.Aggregate(expr=sum(firm.waste for firm in m.firm.values()))
+    m.profit.expr -= m.waste
 
 
 @on_all("SharedConstraint 'cap' would see only")

@@ -137,7 +137,8 @@ def verify(model: Any, *, comm: Any = None) -> Verification:
         _require_convex(game, x, y, timer)
         (x, x_fraction), (y, y_fraction) = _whole(x, game.x_integer), _whole(y, game.y_integer)
         v = game.stack(x, y)
-        v[game.parts[3]] = required(problem.dual_columns)
+        duals = required(problem.dual_columns)
+        v[game.parts[3]] = duals if problem.totals is None else problem.totals.summed(duals)
         priced, reply = _with_linear_rows(Reply.at(game, v), timer)
         leader = _leader(problem, reply, v, x_fraction, timer)
         followers = _followers(priced, y_fraction, timer)
@@ -225,9 +226,11 @@ def _leader(problem: Problem, reply: Reply, v: Array, fraction: Array, timer: Ti
         k = int(severity.argmax())
         violated = names.constraint(k) if k < count else f"domain of {names.x(k - count)}"
     elif problem.dual_columns:
-        wrong = np.flatnonzero(wrong_multipliers(reply, v[game.parts[3]], timer))
+        D = reply.game.D if problem.totals is None else problem.totals.dual_map
+        wrong = np.flatnonzero(wrong_multipliers(reply, D, required(problem.dual_columns), timer))
         if len(wrong):
             violated = f"definition of {', '.join(problem.dual_columns[k].name for k in wrong[:3])}"
+    violated = next(filter(None, game.ranks.gather(violated)), None)
     excess = float(np.maximum(rows.excess, fraction).max(initial=0))
     return PlayerCheck("leader", excess, violated, None, violated is None)
 

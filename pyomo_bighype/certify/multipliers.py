@@ -9,15 +9,18 @@ import numpy as np
 from pyomo_bighype.certify.deviations import best_linear_step, feasible_steps
 from pyomo_bighype.certify.regret import Reply
 from pyomo_bighype.certify.violations import NOISE, TOLERANCE
-from pyomo_bighype.numerics.arrays import Array, entry_rows, largest_by
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, largest_by
 from pyomo_bighype.numerics.timer import Timer
 
 _LENIENCE = 10.0  # a multiplier adds up the errors of several slopes
 
 
-def wrong_multipliers(reply: Reply, duals: Array, timer: Timer) -> Array:
-    """Marks the duals that are wrong. Where they are so only together, it marks the follower's."""
-    game, D, sizes = reply.game, reply.game.D, abs(reply.game.R)
+def wrong_multipliers(reply: Reply, D: Sparse, duals: Array, timer: Timer) -> Array:
+    """Marks the duals that are wrong. Where they are so only together, it marks the follower's.
+
+    Each row of D gives one of them from the multipliers of one constraint.
+    """
+    game, sizes = reply.game, abs(reply.game.R)
     dual, row, wanted = entry_rows(D), D.indices, D.data * duals[entry_rows(D)]
     # A range has two rows, and the dual's sign says which of them it prices.
     is_range = (np.diff(D.indptr) > 1)[dual]

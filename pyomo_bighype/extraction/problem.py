@@ -13,11 +13,18 @@ from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.modeling.duals import LoadedDuals
-from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.arrays import Array, Sparse
 
 
 class Totals(Protocol):
     """The values that one MPI rank must load, but cannot compute alone."""
+
+    @property
+    def dual_map(self) -> Sparse:
+        """What D is in one process. Here the game's duals are sums of the `dual_columns`."""
+
+    def summed(self, duals: Array) -> Array:
+        """The game's duals, from each rank's values of its `dual_columns`."""
 
     def record(self, point: Point, v: Array) -> None: ...
 

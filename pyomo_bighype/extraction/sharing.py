@@ -25,6 +25,15 @@ class Parts(NamedTuple):
     of_leader: Form
 
 
+class Share(NamedTuple):
+    """A follower's part of an allocated constraint, and the range of its use."""
+
+    part: SharedValue
+    least: float
+    most: float
+    follower: int | None  # None for one on another MPI rank
+
+
 class Sharing:
     """`prices` holds each priced constraint, its price's atom, and the sign of its `dual`."""
 
@@ -38,7 +47,7 @@ class Sharing:
         is_priced = constraint.parent_component().sharing == "priced"
         parts = self._split(form, constraint, distribute=not is_priced)
         is_joint = bool(parts.joint.terms or parts.joint.linear)
-        if not (parts.own or is_joint):
+        if not self._has_users(parts):
             return self._reader.restrict(LEADER, form, lower, upper, constraint)
         if form.terms or self._algebra.kinks_in(form):
             lower, upper = self._reader.trends.needed_sides(form, lower, upper)
@@ -58,6 +67,12 @@ class Sharing:
         elif lower > -math.inf or upper < math.inf:
             self._allocate(Row(lower, form, upper, constraint), parts)
 
+    def _has_users(self, parts: Parts) -> bool:
+        return bool(parts.own or parts.joint.terms or parts.joint.linear)
+
+    def _written_out(self, linear: dict[int, float]) -> dict[int, float]:
+        return self._atoms.expand(linear)
+
     def _split(self, form: Form, constraint: Any, distribute: bool) -> Parts:
         parts, owner = Parts({}, Form(), Form()), self._atoms.owner
 
@@ -75,7 +90,7 @@ class Sharing:
                     f"SharedConstraint '{constraint.name}' uses the multiplier "
                     f"'{self._atoms.objects[atom].name}'. Declare it as a Constraint of the leader."
                 )
-        for atom, factor in self._atoms.expand(form.linear).items():
+        for atom, factor in self._written_out(form.linear).items():
             users = [owner[atom]] if owner[atom] >= 0 else self._followers(affine({atom: 1.0}))
             place(users).linear[atom] = factor
         for term in form.terms:
@@ -108,7 +123,7 @@ class Sharing:
             else:
                 factor.terms.append((weight, other))
             if not self._followers(factor):
-                singles = [affine({k: a}) for k, a in self._atoms.expand(total.linear).items()]
+                singles = [affine({k: a}) for k, a in self._written_out(total.linear).items()]
                 return [algebra.product(factor, f) for f in (*singles, affine({}, total.constant))]
         return [form]
 
@@ -131,16 +146,23 @@ class Sharing:
                 "each follower's variables. Keep the side on which it is convex."
             )
 
+    def _shares(self, row: Row, parts: Parts) -> list[Share]:
+        followers, trends = self._reader.players.followers, self._reader.trends
+        return [
+            Share(SharedValue(row.source, followers[i].block), *trends.range(use), i)
+            for i, use in parts.own.items()
+        ]
+
     def _allocate(self, row: Row, parts: Parts) -> None:
         reader, total = self._reader, parts.of_leader
-        for i, use in parts.own.items():
-            part = SharedValue(row.source, reader.players.followers[i].block)
-            atom, (least, most) = self._atoms.add(part, LEADER), reader.trends.range(use)
+        for part, least, most, i in self._shares(row, parts):
+            atom = self._atoms.add(part, LEADER)
             reader.bounds[atom] = (
                 least if row.upper < math.inf else -math.inf,
                 most if row.lower > -math.inf else math.inf,
             )
-            self._restrict(i, use, atom, row, part)
+            if i is not None:
+                self._restrict(i, parts.own[i], atom, row, part)
             total.linear[atom] = 1.0
         reader.restrict(LEADER, total, row.lower, row.upper, row.source)
 

@@ -279,7 +279,7 @@ class Game:
         """The argument v of the game's functions."""
         count = self.D.shape[0]
         known = count and multipliers is not None
-        duals = self._products[2] @ multipliers if known else np.zeros(count)
+        duals = self.ranks.sum(self._products[2] @ multipliers) if known else np.zeros(count)
         return np.concatenate((x, y, self.aggregate(y), duals))
 
     def unstack(self, gradient: Array) -> tuple[Array, Array, Array | None]:

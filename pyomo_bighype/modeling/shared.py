@@ -78,7 +78,7 @@ class SharedValue:
 
     fixed = False
 
-    def __init__(self, constraint: SharedConstraintData, key: Any) -> None:
+    def __init__(self, constraint: Any, key: Any) -> None:
         self.constraint, self.key = constraint, key
 
     @property

@@ -1,10 +1,11 @@
 """One rank's part of a game, with x and sigma numbered alike on all ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.assembly import (
@@ -18,10 +19,11 @@ from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
-from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.arrays import Array, Sparse, from_entries
 from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.numerics.ranks import Ranks
 from pyomo_bighype.parallel.agreement import digest, require_same_leader, require_same_names
+from pyomo_bighype.parallel.duals import is_of_a_follower
 from pyomo_bighype.parallel.reader import RankReader
 from pyomo_bighype.parallel.totals import Totals
 from pyomo_bighype.process import reading
@@ -56,11 +58,8 @@ class _RankAssembly(Assembly):
             )
         is_local = (owner >= 0) | (owner == AGGREGATE)
         is_local[list(reader.atoms.declared)] = False
-        priced = {id(constraint) for constraint, _, _ in reader.sharing.prices}
-        for atom in np.flatnonzero(owner == DUAL).tolist():
-            variable = self.atoms.objects[atom]
-            constraint = variable.parent_component().constraint(variable.index())
-            is_local[atom] = id(constraint) not in priced
+        for atom in set(np.flatnonzero(owner == DUAL).tolist()) - reader.atoms.dual_sums.keys():
+            is_local[atom] = is_of_a_follower(self.atoms.objects[atom])
         for functions, sums in (
             (self.costs, reader.costs),
             (self.objective, reader.objective),
@@ -84,7 +83,7 @@ class _RankAssembly(Assembly):
         if owner == DUAL:
             return BilevelError(
                 f"'{source.name}' uses the multiplier '{thing.name}', which only one rank knows. "
-                "Solve this model without comm."
+                "Use it through an Aggregate, to which the other ranks add theirs or nothing."
             )
         outside, atoms_in = reader.walker.outside, reader.algebra.atoms_in
         holders = (node for node, form, _ in outside if atom in atoms_in(form))
@@ -132,7 +131,34 @@ class _RankAssembly(Assembly):
         for _, price, _ in self.reader.sharing.prices:
             used[price] = True
         used[common] = ranks.max(used[common])
+        sums = np.array(list(self.reader.atoms.dual_sums), dtype=int)
+        self._dual_sums, used[sums] = sums[used[sums]], False  # `_choose_columns` adds them
         return used
+
+    def _choose_columns(self) -> None:
+        """The game's duals are sums over all ranks. `duals` are this rank's terms of any sum."""
+        super()._choose_columns()
+        if self.duals:  # each is of a shared constraint that is not priced
+            super()._dual_map([], np.zeros(0))  # which refuses it
+        sums, count = self._dual_sums, len(self._dual_sums)
+        self.column[sums] = self.to_v.shape[1] + np.arange(count)
+        added = from_entries(np.ones(count), sums, np.arange(count), (len(self.owner), count))
+        self.to_v = sp.hstack([self.to_v, added], format="csr")
+        self.duals = np.unique(self._terms_of(self.reader.atoms.dual_sums).indices).tolist()
+
+    def _terms_of(self, dual_sums: Iterable[int]) -> Sparse:
+        """Their factors on the atoms."""
+        rows = [self.atoms.objects[atom].parts for atom in dual_sums]
+        return from_entries(
+            np.array([factor for row in rows for factor in row.values()], dtype=float),
+            np.repeat(np.arange(len(rows)), [len(row) for row in rows]),
+            np.array([atom for row in rows for atom in row], dtype=int),
+            (len(rows), len(self.owner)),
+        )
+
+    def _dual_map(self, rows: list[Any], signs: Array) -> Sparse:
+        self._own_map = super()._dual_map(rows, signs)
+        return self._terms_of(self._dual_sums)[:, self.duals] @ self._own_map
 
     def problem(self) -> Problem:
         problem, reader = super().problem(), self.reader
@@ -140,15 +166,22 @@ class _RankAssembly(Assembly):
         rows, constants = self._rows_of(declared), np.zeros(len(declared))
         constants[: len(reader.walker.constants)] = reader.walker.constants
         constants += rows[:, self.idle] @ np.array([value for _, value in problem.idle])
+        place = {atom: k for k, atom in enumerate(declared)}
+        within = {k: place[atom] for k, atom in reader.atoms.dual_sums.items() if atom is not None}
+        count, terms = len(within), self._terms_of(self._dual_sums)[:, self.duals]
+        targets = from_entries(
+            np.ones(count), [*within.values()], np.arange(count), (len(declared), count)
+        )
+        used = np.unique(terms.indices)
         totals = Totals(
             reader.ranks,
             list(reader.atoms.declared.values()),
             rows[:, self.y],
+            targets @ self._terms_of(within)[:, self.duals] @ self._own_map,
             constants,
-            [
-                (constraint, declared.index(atom), sign)
-                for constraint, atom, sign in reader.sharing.prices
-            ],
+            [(constraint, place[atom], sign) for constraint, atom, sign in reader.sharing.prices],
+            self._own_map[used],
+            terms[:, used],
         )
         game = replace(
             problem.game,
@@ -156,4 +189,7 @@ class _RankAssembly(Assembly):
             constraints=replace(problem.game.constraints, is_common=True),
             ranks=reader.ranks,
         )
-        return replace(problem, game=game, prices=[], stale=[], totals=totals, notes=reader.notes)
+        return replace(
+            problem, game=game, prices=[], stale=[], totals=totals, notes=reader.notes,
+            dual_columns=[problem.dual_columns[k] for k in used.tolist()],
+        )  # fmt: skip

@@ -8,31 +8,40 @@ from pyomo.core import Block, Expression
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.algebra import Kink, affine
-from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, LEADER, Atoms
-from pyomo_bighype.extraction.definitions import Row
+from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, Atoms
 from pyomo_bighype.extraction.expressions import Form, Node, Walker
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.reader import Reader
 from pyomo_bighype.extraction.sharing import Sharing
 from pyomo_bighype.modeling.aggregate import Aggregate
+from pyomo_bighype.modeling.duals import DualDomain
 from pyomo_bighype.modeling.players import FollowerData
 from pyomo_bighype.modeling.remainder import Remainder
-from pyomo_bighype.modeling.shared import SharedValue
 from pyomo_bighype.numerics.ranks import Ranks
 from pyomo_bighype.parallel.agreement import require_same_names
+from pyomo_bighype.parallel.duals import DualSum, is_of_a_follower
+from pyomo_bighype.parallel.sharing import RankSharing, in_natural_order
 
 
 class RankAtoms(Atoms):
-    """`declared` maps each sum over all ranks to what a solve loads for it, in a common order."""
+    """`declared` maps each sum over all ranks to what a solve loads for it, in a common order.
+
+    The atoms of `dual_sums` are in a common order too.
+    """
 
     def __init__(self, players: Players) -> None:
         super().__init__(players)
         self.declared: dict[int, Any] = {}
+        self.dual_sums: dict[int, int | None] = {}  # with the declared sum that each belongs to
 
     def declare(self, row: dict[int, float], target: Any) -> int:
         atom = self.add(row, AGGREGATE)
         self.declared[atom] = target
+        return atom
+
+    def declare_duals(self, duals: DualSum, declared: int | None = None) -> int:
+        self.dual_sums[atom := self.add(duals, DUAL)] = declared
         return atom
 
     def spans_ranks(self, aggregate: int) -> bool:
@@ -64,31 +73,38 @@ class RankWalker(Walker):
         super().__init__(atoms)
         self.outside: list[tuple[Any, Form, Any]] = []
         self.constants: list[float] = []  # this rank's, in each aggregate
+        self.sizes: list[tuple[int, int]] = []  # its variables and its multipliers, likewise
         self._aggregates = {id(node) for node in aggregates}
-        self._forms = []
+        self._parts: list[tuple[Any, int, dict[int, float]]] = []
         for node in aggregates:
-            part, form = self._part(node), Form()
-            form.linear[atoms.declare(part.linear, Remainder(node))] = 1.0
+            part = self._part(node)
+            duals = {k: a for k, a in part.linear.items() if atoms.owner[k] == DUAL}
+            primal = {k: a for k, a in part.linear.items() if k not in duals}
             self.constants.append(part.constant)
-            self._forms.append((node, form))
+            self.sizes.append((len(primal), len(duals)))
+            self._parts.append((node, atoms.declare(primal, Remainder(node)), duals))
         self._named.clear()  # an Expression that only Aggregates use may be a partial sum
         self.outside.clear()
 
-    def begin(self, constants: list[float]) -> None:
-        """From here on each Aggregate is its sum over all ranks, with these constants."""
-        for (node, form), constant in zip(self._forms, constants):
-            form.constant = constant
+    def begin(self, ranks: Ranks) -> None:
+        """From here on each Aggregate is its sum over all ranks. They call this together."""
+        totals = ranks.sum(np.c_[self.constants, np.reshape(self.sizes, (-1, 2))]).tolist()
+        for (node, atom, duals), (constant, variables, multipliers) in zip(self._parts, totals):
+            form = affine({atom: 1.0} if variables or not multipliers else {}, constant)
+            if multipliers:
+                form.linear[self.atoms.declare_duals(DualSum(node.name, duals), atom)] = 1.0
             self._named[id(node)] = form
 
     def _part(self, node: Any) -> Form:
         form = self._declared_aggregate(node, self.read(node.expr, 1.0, node))
         form.linear = self.atoms.expand(form.linear)
         for atom in form.linear:
-            if self.atoms.owner[atom] < 0:
+            owner = self.atoms.owner[atom]
+            if owner < 0 and not (owner == DUAL and is_of_a_follower(self.atoms.objects[atom])):
                 raise BilevelError(
                     f"Aggregate '{node.name}' uses '{self.atoms.objects[atom].name}', which is no "
-                    "variable of a follower, and would count once for each rank. Add that term "
-                    "outside the Aggregate, in an Expression."
+                    "variable of a follower, nor its multiplier, and would count once for each "
+                    "rank. Add that term outside the Aggregate, in an Expression."
                 )
         return form
 
@@ -122,14 +138,16 @@ class RankReader(Reader):
         require_same_names(ranks, "SharedConstraint", players.shared)
         walker = RankWalker(RankAtoms(players), aggregates)
         self._check_constants(aggregates, walker, len(players.followers))
-        walker.begin(ranks.sum(np.array(walker.constants, dtype=float)).tolist())
+        walker.begin(ranks)
+        self._dual_domains: list[tuple[Form, float, float, DualDomain]] = []
         super().__init__(players, need_objective, purpose, walker)
+        self._share_dual_domains()
         for atom in self.atoms.declared if self.definitions.by_atom else ():
             self.definitions.form_of(atom)  # which refuses a sum of defined variables
 
     def _check_constants(self, aggregates: list[Any], walker: RankWalker, followers: int) -> None:
         """Each rank's constant is summed. One that is the same on all may be meant just once."""
-        terms = [len(walker.atoms.objects[atom]) for atom in walker.atoms.declared]
+        terms = [sum(sizes) for sizes in walker.sizes]
         own = np.array([walker.constants, terms], dtype=float)
         most, least = self.ranks.max(np.array([own, -own]))
         same = most == -least
@@ -152,6 +170,24 @@ class RankReader(Reader):
         self.check_own(self.atoms.declared.keys() & self.algebra.atoms_in(curved), i, source)
         super()._restrict_follower(i, linear, lower, upper, source, terms)
 
+    def _restrict_leader(self, form: Form, lower: float, upper: float, source: Any) -> None:
+        if isinstance(source, DualDomain) and is_of_a_follower(source.variable):
+            return self._dual_domains.append((form, lower, upper, source))
+        super()._restrict_leader(form, lower, upper, source)
+
+    def _share_dual_domains(self) -> None:
+        """The bounds of a `dual_of` variable on one rank constrain the leader on all."""
+        own = self._dual_domains
+        told = [(s.variable.name, s.variable.fixed, lower, upper) for _, lower, upper, s in own]
+        rows = []
+        for rank, theirs in enumerate(self.ranks.gather(told)):
+            for k, (name, fixed, lower, upper) in enumerate(theirs):
+                parts = own[k][0].linear if rank == self.ranks.rank else {}
+                rows.append((DualSum(name, parts, fixed=fixed), lower, upper))
+        for duals, lower, upper in sorted(rows, key=lambda row: in_natural_order(row[0].name)):
+            form = affine({self.atoms.declare_duals(duals): 1.0})
+            super()._restrict_leader(form, lower, upper, DualDomain(duals))
+
     def check_own(self, atoms: Iterable[int], i: int, constraint: Any) -> None:
         for atom in self.atoms.declared.keys() & atoms:
             raise BilevelError(
@@ -166,67 +202,11 @@ class RankReader(Reader):
         return False
 
     def _sharing(self) -> Sharing:
-        return _RankSharing(self)
+        return RankSharing(self)
 
     def name(self, atom: int) -> str:
         thing = self.atoms.declared.get(atom, self.atoms.objects[atom])
         return thing.role if isinstance(thing, Kink) else thing.name
-
-
-class _RankSharing(Sharing):
-    _reader: RankReader
-    _atoms: RankAtoms
-
-    def read(self, row: Row) -> None:
-        (lower, form, upper, constraint), reader = row, self._reader
-        form.linear = self._atoms.expand(form.linear)
-        owner, declared, atoms = (
-            self._atoms.owner,
-            self._atoms.declared,
-            self._algebra.atoms_in(form),
-        )
-        sharing, has_sums = constraint.parent_component().sharing, declared.keys() & atoms
-        if any(owner[atom] == DUAL for atom in atoms):
-            return super().read(row)  # which refuses it
-        is_partial = any(owner[k] >= 0 or owner[k] == AGGREGATE for k in atoms - declared.keys())
-        if sharing == "allocated" and (has_sums or is_partial):
-            raise BilevelError(
-                f"SharedConstraint '{constraint.name}' is allocated, which an MPI run cannot do: "
-                "no rank knows all the followers. Give the leader a variable for each follower's "
-                "part, with a Constraint on their sum, or use sharing='priced'."
-            )
-        if is_partial:
-            raise BilevelError(
-                f"SharedConstraint '{constraint.name}' would see only this rank's followers. "
-                "Declare its sum over followers as an Aggregate."
-            )
-        parts = self._algebra.affine_parts(form)
-        factors = [sorted((reader.name(k), a) for k, a in linear.items()) for linear in parts]
-        numbers = [self._algebra.operand(k).constant for _, node in form.terms for k in node[1]]
-        stated = factors, numbers, [weight for weight, _ in form.terms], sharing, lower, upper
-        if reader.ranks.first(stated) != stated:
-            raise BilevelError(
-                f"SharedConstraint '{constraint.name}' is not as on rank 0. Build it from the "
-                "same data on every rank."
-            )
-        if not has_sums:
-            return reader.restrict(LEADER, form, lower, upper, constraint)
-        uses: dict[int, dict[int, float]] = {}
-        sums = {k: a for k, a in form.linear.items() if k in declared}
-        for atom, factor in Atoms.expand(self._atoms, sums).items():
-            uses.setdefault(owner[atom], {})[atom] = factor
-        joint = affine({k: a for k, a in form.linear.items() if owner[k] == KINK})
-        joint.terms = form.terms
-        self._add_markets(row, uses, joint)
-
-    def _sense_among(self, followers: Iterable[int]) -> float:
-        return self._reader.ranks.max(super()._sense_among(followers))
-
-    def _add_market(self, target: SharedValue, sign: float, excess: Form, is_free: bool) -> int:
-        """Rank 0 holds each price player, and its price reaches all followers as an aggregate."""
-        is_held = not self._reader.ranks.rank
-        row = {super()._add_market(target, sign, excess, is_free): 1.0} if is_held else {}
-        return self._atoms.declare(row, target)
 
 
 def _aggregates(block: Any) -> Iterator[Any]:

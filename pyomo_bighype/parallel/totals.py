@@ -12,7 +12,7 @@ from pyomo_bighype.numerics.ranks import Ranks
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """This rank adds `(parts @ y + constants)[k]` to the sum for `targets[k]`.
+    """This rank adds `(parts @ y + dual_parts @ multipliers + constants)[k]` to `targets[k]`.
 
     The sums are taken in advance, by `record`, so that any one rank can load a point later.
     """
@@ -20,15 +20,21 @@ class Totals:
     ranks: Ranks
     targets: list[Any]  # a `Remainder`, or the `SharedValue` of a price
     parts: Sparse
+    dual_parts: Sparse
     constants: Array
     prices: list[tuple[Any, int, float]]  # a priced constraint, its target, the sign of its `dual`
+    dual_map: Sparse  # gives the problem's `dual_columns` from the multipliers
+    dual_terms: Sparse  # gives this rank's part of the game's duals from those
     _known: list[tuple[Point, list[float], Array]] = field(default_factory=list)
 
     def record(self, point: Point, v: Array) -> None:
         """All ranks call this together, for each point that may be loaded."""
-        own = self.parts @ point.y + self.constants
+        own = self.parts @ point.y + self.dual_parts @ point.multipliers + self.constants
         is_rest = [isinstance(target, Remainder) for target in self.targets]
         self._known.append((point, (self.ranks.sum(own) - own * is_rest).tolist(), v))
+
+    def summed(self, duals: Array) -> Array:
+        return self.ranks.sum(self.dual_terms @ duals)
 
     def stacked(self, point: Point) -> Array:
         return next(v for known, _, v in self._known if known is point)

@@ -168,9 +168,8 @@ def _apply(game: Game, x_scale: Array, y_scale: Array, v: Array) -> Scaled:
     counts = np.bincount(game.y_owner, sizes > 0, game.N)
     cost_scale = _positive(np.bincount(game.y_owner, sizes, game.N) / counts)
     multiplier_scale = cost_scale[game.row_owner] / row_scale
-    dual_scale = _positive(
-        largest_by(entry_rows(game.D), multiplier_scale[game.D.indices], game.D.shape[0])
-    )
+    terms = np.abs(game.D.data) * multiplier_scale[game.D.indices]
+    dual_scale = _positive(game.ranks.sum(np.bincount(entry_rows(game.D), terms, game.D.shape[0])))
     factor[game.parts[3]] = dual_scale
 
     v[game.parts[3]] = 0.5 * dual_scale

@@ -13,7 +13,7 @@ import mpi_cases
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from mpi_cases import BASES, COSTS, DEMAND
+from mpi_cases import BASES, CAPS, COSTS, DEMAND
 from mpi_faults import REFUSALS
 
 import pyomo_bighype as bh
@@ -124,6 +124,53 @@ def test_a_priced_constraint_clears_over_all_ranks(ranks, size):
     check_market(results, x, net)
     assert common(results, "price") == pytest.approx(top - x - net, rel=1e-3)
     assert common(results, "dual") == common(results, "price")
+
+
+@any_size
+def test_the_leader_allocates_among_all_ranks(ranks, size):
+    results = ranks(size, "allocated")
+    assert common(results, "ending")[0] == "locallyOptimal"
+    assert common(results, "verified") is True
+    y = sales(results)
+    assert [common(results, "x"), sum(y[::2]), sum(y[1::2])] == pytest.approx([10, 6, 2], rel=1e-4)
+    for result in results:  # each rank lists its own firms, which use all that they get
+        assert result["parts"] == pytest.approx(result["y"], abs=1e-4)
+    # With parts of 0.5, 0.6, ... the even firms sell 2.1, and the odd ones 1.4.
+    names, slopes = zip(*common(results, "slopes"))
+    assert names == ("x", *(f"cap.allocation[firm[{i}]]" for i in range(5)))
+    assert slopes[1:] == pytest.approx([13.8, 7.2, 13.8, 7.2, 13.8], rel=1e-6)
+
+
+@any_size
+def test_the_leader_earns_the_multipliers_of_all_ranks(ranks, size):
+    results, top = ranks(size, "rents"), DEMAND - sum(BASES) - sum(CAPS)
+    x = (top - sum(CAPS)) / 2  # the rent falls by sum(CAPS) for each unit of x
+    margins = top - x - np.array(COSTS) - CAPS
+    assert common(results, "ending")[0] == "locallyOptimal"
+    assert common(results, "verified") is True
+    assert common(results, "x") == pytest.approx(x, rel=1e-4)
+    for result in results:
+        assert result["rent"] == pytest.approx(margins @ CAPS, rel=1e-4)
+        assert result["duals"] == pytest.approx({i: margins[int(i)] for i in result["y"]}, rel=1e-4)
+    assert "firm[3].cap_dual" in common(results, "violated")
+
+
+@any_size
+def test_a_bound_on_one_ranks_multiplier_binds_all(ranks, size):
+    results, price = ranks(size, "bounded_multiplier"), 5 + COSTS[3] + CAPS[3]
+    assert common(results, "verified") is True
+    assert common(results, "x") == pytest.approx(DEMAND - sum(BASES) - sum(CAPS) - price, rel=1e-5)
+    rent = (price - np.array(COSTS) - CAPS) @ CAPS
+    assert [result["rent"] for result in results] == pytest.approx([rent] * size, rel=1e-4)
+
+
+@any_size
+def test_followers_with_curves_kinks_and_definitions(ranks, size):
+    results, reach = ranks(size, "curved_and_kinked"), DEMAND - sum(BASES) - 4 + COSTS[4]
+    assert common(results, "ending")[0] == "locallyOptimal"
+    assert common(results, "verified") is True
+    assert common(results, "x") == pytest.approx(reach / 2, rel=1e-3)
+    assert sales(results) == pytest.approx([1, 1, 1, 1, reach / 4 - COSTS[4]], rel=1e-3)
 
 
 @any_size
