@@ -12,7 +12,7 @@ Build = Callable[[str, list[Form], Any], Form]  # makes a term, as `Algebra.term
 
 NORM = "norm"
 
-_CANCELLED = 1e-13  # what rounding leaves of two equal and opposite factors, as a share of them
+CANCELLED = 1e-13  # what rounding leaves of two equal and opposite factors, as a share of them
 
 
 class Kink(NamedTuple):
@@ -64,14 +64,14 @@ class Algebra:
         total, nodes = Form(), {}
         factors: dict[Any, float] = {}
         for weight, form in parts:
-            total.constant += weight * form.constant
-            entries: list[tuple[Any, float]] = list(form.linear.items())
+            entries: list[tuple[Any, float]] = [(None, form.constant), *form.linear.items()]
             for factor, node in form.terms:
                 nodes[key := self.key(node)] = node
                 entries.append((key, factor))
             for key, factor in entries:
                 new = factors.get(key, 0.0) + weight * factor
-                factors[key] = new if abs(new) > _CANCELLED * abs(weight * factor) else 0.0
+                factors[key] = new if abs(new) > CANCELLED * abs(weight * factor) else 0.0
+        total.constant = factors.pop(None, 0.0)
         total.linear = {k: a for k, a in factors.items() if a and k not in nodes}
         total.terms = [(factors[key], node) for key, node in nodes.items() if factors[key]]
         return total

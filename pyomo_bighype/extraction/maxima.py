@@ -9,7 +9,7 @@ from pyomo.core import expr as ex
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.algebra import NORM, Algebra, Kink, affine, is_constant
+from pyomo_bighype.extraction.algebra import CANCELLED, NORM, Algebra, Kink, affine, is_constant
 from pyomo_bighype.extraction.atoms import KINK
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.trends import Trends
@@ -92,7 +92,7 @@ class Maxima:
         return affine({self._atom(Kink(tuple(pieces), NORM)): 1.0})
 
     def _atom(self, kink: Kink) -> int:
-        pieces = Counter(frozenset(self._algebra.entries(piece).items()) for piece in kink.pieces)
+        pieces = Counter(_rounded(self._algebra.entries(piece)) for piece in kink.pieces)
         if (key := (kink.is_norm, frozenset(pieces.items()))) not in self._known:
             self._known[key] = self._atoms.add(kink, KINK)
         return self._known[key]
@@ -129,6 +129,12 @@ class Maxima:
             if any(self._trends.range(gap)[0] >= 0 for gap in gaps):
                 kept.remove(piece)
         return kept
+
+
+def _rounded(entries: dict[Any, float]) -> frozenset[Any]:
+    """Without the last bits, by which abs(3 * a) differs from three times abs(a)."""
+    parts = zip(entries, map(math.frexp, entries.values()))
+    return frozenset((key, round(digits / CANCELLED), power) for key, (digits, power) in parts)
 
 
 def _weights(form: Form) -> list[float]:

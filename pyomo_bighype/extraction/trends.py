@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.fbbt import interval
 
-from pyomo_bighype.extraction.algebra import Algebra, affine
+from pyomo_bighype.extraction.algebra import CANCELLED, Algebra, affine
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, SHIFT
 from pyomo_bighype.extraction.expressions import Form
 
@@ -85,7 +85,14 @@ class Trends:
 
     def _affine_trends(self, form: Form) -> dict[int, int]:
         owner = self._atoms.owner
-        return {k: _signs((a, a)) for k, a in form.linear.items() if owner[k] == KINK}
+        factors = {k: a for k, a in form.linear.items() if owner[k] == KINK}
+        trends = {k: _signs((a, a)) for k, a in factors.items()}
+        for kink, factor in factors.items() if len(factors) > 1 else ():
+            for piece in self._atoms.objects[kink].pieces:  # an inner kink may have cancelled
+                for inner in piece.linear.keys() & factors.keys():
+                    if abs(factors[inner]) <= CANCELLED * abs(factor * piece.linear[inner]):
+                        trends[inner] = 0
+        return trends
 
     def _affine_range(self, form: Form) -> Range:
         lower = upper = form.constant

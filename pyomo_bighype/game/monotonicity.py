@@ -9,6 +9,7 @@ antisymmetric, and drops out.
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.spectrum import DENSE_VARIABLES, dense_jacobian
@@ -23,10 +24,11 @@ _ROUNDING = 1e-14  # a smaller eigenvalue or weight counts as zero
 _RANK = 1e-10  # a smaller singular value or distance shows dependence
 
 
-def is_monotone(game: Game, v: Array) -> bool | None:
+def is_monotone(game: Game, v: Array, in_turn: bool = False) -> bool | None:
     """Whether some weights make a game of convex followers monotone at v.
 
-    None means that the cheap tests cannot tell. The game may be scaled or not.
+    None means that the cheap tests cannot tell. The game may be scaled or not. With `in_turn`,
+    an influence that never comes back does not count, since such followers can reply in turn.
     """
     ranks = game.ranks
     if not len(game.coupling) or ranks.sum(game.N) == 1:
@@ -36,11 +38,27 @@ def is_monotone(game: Game, v: Array) -> bool | None:
         if ranks.max(int(not np.isfinite(jacobian.data).all())):
             return None
         verdict = None
+        if in_turn and ranks.size == 1:
+            jacobian = _mutual_part(game, jacobian)
         if ranks.size > 1 or game.n > _TINY_VARIABLES:
             verdict = _by_aggregates(game, jacobian)
         if verdict is None and ranks.size == 1 and game.n <= DENSE_VARIABLES:
             verdict = _by_eigenvalues(game, dense_jacobian(game, jacobian))
     return verdict
+
+
+def _mutual_part(game: Game, jacobian: Sparse) -> Sparse:
+    """Without each follower's slopes in the aggregates that it cannot move, even through others."""
+    sigma, size = game.parts[2], game.N + game.K.shape[0]
+    reads = np.flatnonzero((jacobian.indices >= sigma.start) & (jacobian.indices < sigma.stop))
+    readers = game.y_owner[entry_rows(jacobian)[reads]]
+    read = game.N + jacobian.indices[reads] - sigma.start
+    tails = np.r_[read, game.y_owner[game.K.indices]]
+    heads = np.r_[readers, game.N + entry_rows(game.K)]
+    graph = from_entries(np.ones(len(tails)), tails, heads, (size, size))
+    part, mutual = connected_components(graph, connection="strong")[1], jacobian.copy()
+    mutual.data[reads[part[readers] != part[read]]] = 0.0
+    return mutual
 
 
 def balancing_weights(game: Game, jacobian: Sparse) -> Array:

@@ -203,7 +203,8 @@ def _conclude(search: Search) -> Outcome:
     with search.timer("verification"):
         if game.kind == "general":
             require_convex(game, best.point.x, search.timer, best.point.y)
-        if is_monotone(game.tangent(*best.point[:2]), game.stack(*best.point)) is False:
+        flat = game.tangent(*best.point[:2])
+        if is_monotone(flat, game.stack(*best.point), in_turn=True) is False:
             search.notes.append("The game is not monotone, so its equilibrium may not be unique.")
     if not best.converged:
         return _stopped(search, Termination.ITERATION_LIMIT)
