@@ -20,7 +20,6 @@ from pyomo_bighype.methods.mip.lifting import CurvedJet
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, times
 from pyomo_bighype.methods.mip.translation import Term, Translator, forms
 
-_ROUNDING = 1e-13
 _BLUNTING = 1e-8  # of a form's slopes; a smaller constant is within every solver's tolerance
 
 
@@ -231,11 +230,11 @@ def _root(term: Term) -> float:
 
 
 def _ratio(first: Terms, second: Terms) -> float:
-    """The number a with second = a first, or zero if there is none."""
+    """The number a with second = a first, within the blunting, or zero if there is none."""
     if not first or first.keys() != second.keys():
         return 0.0
     ratio, *others = (second[key] / factor for key, factor in first.items())
-    return ratio if all(math.isclose(a, ratio, rel_tol=_ROUNDING) for a in others) else 0.0
+    return ratio if all(math.isclose(a, ratio, rel_tol=_BLUNTING) for a in others) else 0.0
 
 
 def _sharp(form: Terms) -> Terms:

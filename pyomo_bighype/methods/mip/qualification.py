@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.methods.mip.intervals import Empty, Intervals
+from pyomo_bighype.methods.mip.intervals import POSITIVE, Empty, Intervals
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.program import value_of
 from pyomo_bighype.numerics.arrays import Array
@@ -57,9 +57,14 @@ def doubtful_row(game: Game, x_scale: Array, poll: Callable[[], None]) -> int | 
 
 
 def abnormal_row(kkt: Kkt, values: Array) -> int | None:
-    """The row that has taken the place of a follower's cost at a solver's point, if any."""
+    """A row with no room at a solver's point, if any.
+
+    It has taken the place of its follower's cost, or it is a ball that has shrunk to a point.
+    """
+    listed = values.tolist()
     for i, column in kkt.priorities.items():
         if values[column] < LEAST_PRIORITY:
             own = [k for k in kkt.curves if kkt.game.row_owner[k] == i]
-            return max(own, key=lambda k: value_of(kkt.curves[k].weight, values.tolist()))
-    return None
+            return max(own, key=lambda k: value_of(kkt.curves[k].weight, listed))
+    balls = ((k, curve.unit) for k, curve in kkt.curves.items() if curve.unit and not curve.is_cone)
+    return next((k for k, unit in balls if value_of(unit, listed) < POSITIVE), None)

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_bighype.followers.equilibrate import equilibrate
+from pyomo_bighype.game.cones import Cones
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.methods.mip.program import LARGE
+from pyomo_bighype.numerics.arrays import largest
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.reductions import Presolved, presolve
 from pyomo_bighype.presolve.scaling import Scaled, rescale_near
@@ -21,7 +23,7 @@ def scaled_near(presolved: Presolved, point: Point | None, timer: Timer) -> Scal
     soft = presolve(game)
     while point is not None and (harder := soft.hardened(soft.reduce(point))):
         soft = harder
-    if point is not None and _is_pinched(soft, point):
+    if point is not None and game.has_curves and _is_pinched(soft, point):
         point = None
     x = np.full(game.m, np.nan) if point is None else point.x
     scaled = equilibrate(soft.game, x, timer, soft.scaled)
@@ -32,11 +34,12 @@ def scaled_near(presolved: Presolved, point: Point | None, timer: Timer) -> Scal
 
 def _is_pinched(presolved: Presolved, point: Point) -> bool:
     """Whether a follower's set has all but shrunk to a point there, which suggests no size."""
-    game = presolved.game
-    if not game.has_curves:
-        return False
-    multipliers = presolved.reduce(point).multipliers / presolved.scaled.multiplier_scale
-    return bool((np.abs(multipliers[game.is_curved]) > LARGE).any())
+    scaled = presolved.scaled
+    curves = scaled.game.curves
+    assert curves is not None
+    x, y, multipliers = scaled.down(presolved.reduce(point))
+    heights = Cones.of(curves).heights(curves, np.r_[x, y])
+    return largest(multipliers[scaled.game.is_curved]) > LARGE or bool((heights < 1 / LARGE).any())
 
 
 def are_close(first: Scaled, second: Scaled, factor: float) -> bool:
