@@ -11,6 +11,7 @@ from models import demand_response
 from pyomo_bighype.followers.newton import choice
 from pyomo_bighype.followers.newton import solver as newton
 from pyomo_bighype.followers.newton.kernel import loading
+from pyomo_bighype.followers.newton.lu_system import LuSystem
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.parallel.session import together
 
@@ -282,7 +283,10 @@ def buildings(comm):
 
 @into(ANSWERS)
 def kernel_beside_lu(comm):
-    """Rank 0 has enough buildings for the kernel, rank 1 has too few, and rank 2 has none."""
+    """Rank 0 has enough buildings for the kernel, rank 1 has too few, and rank 2 has none.
+
+    A rank that is alone gives the reference by LU, whose refinement makes it the more accurate.
+    """
     m = community(comm, 14, 12, [i for i in range(14) if min(i // 12, comm.size - 1) == comm.rank])
     for t in m.T:
         m.dso.c0[t], m.dso.c1[t] = 0.06 + 0.003 * t, 1e-3
@@ -293,7 +297,8 @@ def kernel_beside_lu(comm):
     loading.kernel(Timer())  # a game of this size would not wait for it
 
     def system_for(*arguments):
-        systems.append(choice.system_for(*arguments))
+        is_alone = comm.size == 1
+        systems.append(LuSystem(arguments[0]) if is_alone else choice.system_for(*arguments))
         return systems[-1]
 
     with mock.patch.object(newton, "system_for", system_for):
