@@ -82,7 +82,10 @@ class KinkedGame:
         if not self.is_defined:
             return aims(m, cost, gain)
         m.f.total, m.total = pyo.Var(), pyo.Var()
-        m.f.books, m.books = pyo.Constraint(expr=m.f.total == cost), pyo.Constraint(expr=m.total == gain)
+        m.f.books, m.books = (
+            pyo.Constraint(expr=m.f.total == cost),
+            pyo.Constraint(expr=m.total == gain),
+        )
         return aims(m, m.f.total, m.total)
 
     def reply(self, x):

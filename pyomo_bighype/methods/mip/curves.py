@@ -167,6 +167,11 @@ class Curves:
         program.rows += [Row(end, 0.0, math.inf, label) for end in (t, b)]
         slack, dual = lifter.product(t, b), lifter.product(q, multiplier)
         gap = add_to(lifter.product(multiplier, level), lifter.product(q, height))
+        weight = multiplier if ratio else multiplier | q
+        if ratio and not self._uses_y(height) and self._may_vanish(t):
+            # At t = 0 the row says u = 0. It is linear there, and so has no weight.
+            weight = self._column_for(lifter.product(multiplier, t))
+            gap = add_to({}, weight, 2 * ratio)
         pulls: dict[int, Terms] = defaultdict(dict)
         self._pull(pulls, height, add_to({}, q, -1.0))
         self._pull(pulls, level, add_to({}, multiplier, -1.0))
@@ -182,9 +187,6 @@ class Curves:
                 self._bound(u, add_to({}, t, math.sqrt(ratio)), label)
                 self._bound(p, add_to({}, multiplier, math.sqrt(ratio)), label)
         program.rows += [Row(dual, 0.0, math.inf, label), Row(gap, 0.0, 0.0, aligned)]
-        weight = multiplier if ratio else multiplier | q
-        if ratio and not self._uses_y(height) and self._may_vanish(t):
-            weight = lifter.product(multiplier, t)  # at t = 0 the row is linear: it says u = 0
         return Curve(slack, pulls, gap, weight, is_cone=True)
 
     def _pull(self, pulls: dict[int, Terms], form: Terms, force: Terms) -> None:

@@ -76,6 +76,8 @@ def _row_name(kkt: Kkt, label: Label) -> str:
         return f"'{names.objective()}'"
     if label.kind in ("leader", "follower", "cone", "alignment"):
         return f"'{(names.constraint if label.kind == 'leader' else names.row)(label.number)}'"
+    if label.kind == "weights":
+        return f"the multipliers of '{names.follower(label.number)}'"
     if label.kind == "stationarity":
         return f"the slope of '{names.cost(int(kkt.game.y_owner[label.number]))}'"
     return column_name(kkt, kkt.program.labels.index(label))

@@ -104,11 +104,11 @@ class Intervals:
                 self.narrow(column, min(lows), max(highs))
             self._probe_visits += self.propagate(_VISITS_OF_A_PROBE)
 
-    def may_be_zero(self, column: int, pairs: Sequence[int]) -> bool:
+    def may_be_below(self, column: int, level: float, pairs: Sequence[int]) -> bool:
         """False if that leaves no point, once these rows are probed. The bounds do not change."""
         kept = self.lower.copy(), self.upper.copy(), self._probe_visits
         try:
-            self.narrow(column, 0.0, 0.0)
+            self.narrow(column, -math.inf, level)
             self.propagate(_VISITS_OF_A_PROBE * len(pairs))
             self.probe([*pairs, *pairs])
         except Empty:

@@ -9,7 +9,7 @@ admits replies that are not best. So they are a relaxation, and one with bounded
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -31,12 +31,13 @@ class Kkt:
     slopes are constant, with their right-hand sides in `rhs`. The others are in `curves`, by row.
     `x_scale` is the unit of a scaled game's x: an integer variable's column stays in the user's
     unit. With `fritz_john`, `priorities` holds the column of each follower that needs one, and
-    that follower's F and multipliers are multiplied by it.
+    that follower's F and multipliers are multiplied by it. A follower needs none if it has a proven
+    lower bound on its priority in `floors`, which bounds its multipliers instead.
     """
 
     def __init__(
         self, game: Game, x_scale: Array | float = 1.0, poll: Callable[[], None] = lambda: None,
-        fritz_john: bool = False, qualified: Collection[int] = (),
+        fritz_john: bool = False, floors: Mapping[int, float] | None = None,
     ) -> None:  # fmt: skip
         self.game, self.program = game, Program()
         self.curves: dict[int, Curve] = {}
@@ -46,7 +47,7 @@ class Kkt:
         self._translator = translator = Translator(self._lifter, self._add_columns(), poll)
         self._add_rows(fritz_john)
         if fritz_john:
-            self._add_priorities(qualified)
+            self._add_priorities(floors or {})
         self._add_stationarity()
         kind = Jet if game.curves is None else CurvedJet
         self.program.objective = translator.values(game.objective, kind)[0]
@@ -137,14 +138,16 @@ class Kkt:
                 upper = math.inf if k < game.p else 0.0
                 program.rows.append(Row(slack, 0.0, upper, Label("follower", k)))
 
-    def _add_priorities(self, qualified: Collection[int]) -> None:
+    def _add_priorities(self, floors: Mapping[int, float]) -> None:
         """A follower with a `dual_of` gets none, since that has no value without multipliers."""
         game, program = self.game, self.program
         weights: dict[int, Terms] = defaultdict(dict)
         for k, curve in self.curves.items():
             add_to(weights[int(game.row_owner[k])], curve.weight)
-        for i in sorted(set(weights) - {*qualified, *game.row_owner[game.D.indices].tolist()}):
-            if weights[i]:
+        for i in sorted(set(weights) - set(game.row_owner[game.D.indices].tolist())):
+            if i in floors:
+                program.rows.append(Row(weights[i], 0.0, 1 / floors[i], Label("weights", i)))
+            elif weights[i]:
                 rest = add_to({(): 1.0}, weights[i], -1.0)
                 self.priorities[i] = column = program.define(Label("priority", i), rest)
                 program.lower[column], program.upper[column] = 0.0, 1.0

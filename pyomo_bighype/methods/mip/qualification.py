@@ -1,6 +1,6 @@
 """Where a follower's KKT conditions may miss a best reply, for want of multipliers."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from pyomo_bighype.methods.mip.program import value_of
 from pyomo_bighype.numerics.arrays import Array
 
 LEAST_PRIORITY = 1e-4  # below this, a solver's tolerance hides a follower's cost from it
+_FLOORS = (1e-1, 1e-2, 1e-3)  # on a priority; a lower one would allow unwieldy multipliers
 
 
 def necessary_conditions(game: Game, x_scale: Array, poll: Callable[[], None]) -> Kkt:
     """Conditions that every equilibrium of a scaled game meets.
 
-    They are Fritz John's. But a follower with cones and balls keeps its KKT conditions if it is
-    shown to need no more, since its duality is then linear.
+    They are Fritz John's. But a follower with only cones and balls keeps its KKT conditions, in
+    which duality is linear, if its priority is shown to stay away from zero.
     """
     kkt = Kkt(game, x_scale, poll, fritz_john=True)
     smooth = {
@@ -25,35 +26,35 @@ def necessary_conditions(game: Game, x_scale: Array, poll: Callable[[], None]) -
         for k, curve in kkt.curves.items()
         if curve.weight and not curve.is_cone and curve.unit is None
     }
-
-    conic = set(kkt.priorities) - smooth
-    if qualified := conic - set(unqualified(kkt, conic, poll)):
-        return Kkt(game, x_scale, poll, fritz_john=True, qualified=qualified)
+    floors = _floors(kkt, sorted(set(kkt.priorities) - smooth), _FLOORS, poll)
+    if shown := {i: floor for i, floor in floors if floor is not None}:
+        return Kkt(game, x_scale, poll, fritz_john=True, floors=shown)
     return kkt
 
 
-def unqualified(kkt: Kkt, followers: Collection[int], poll: Callable[[], None]) -> Iterator[int]:
-    """Those of the followers whose priority intervals cannot show to be positive."""
+def doubtful_row(game: Game, x_scale: Array, poll: Callable[[], None]) -> int | None:
+    """A curved row of a follower that is not shown to have multipliers at every best reply."""
+    kkt = Kkt(game, x_scale, poll, fritz_john=True)
+    for i, floor in _floors(kkt, list(kkt.priorities), [0.0], poll):
+        if floor is None:
+            return next(k for k, c in kkt.curves.items() if game.row_owner[k] == i and c.weight)
+    return None
+
+
+def _floors(
+    kkt: Kkt, followers: list[int], levels: Sequence[float], poll: Callable[[], None]
+) -> Iterator[tuple[int, float | None]]:
+    """Each follower with the first level that intervals show its priority to exceed, if any."""
     if not followers:
         return
     box = Intervals(kkt.program, poll)
     try:
         box.propagate()
     except Empty:  # that verdict is left to the solver
-        yield from followers
         return
     for i in followers:
-        rows = range(*np.searchsorted(kkt.game.A_owner, [i, i + 1]).tolist())
-        if box.may_be_zero(kkt.priorities[i], rows):
-            yield i
-
-
-def doubtful_row(game: Game, x_scale: Array, poll: Callable[[], None]) -> int | None:
-    """A curved row of a follower that is not shown to have multipliers at every best reply."""
-    kkt = Kkt(game, x_scale, poll, fritz_john=True)
-    for i in unqualified(kkt, kkt.priorities, poll):
-        return next(k for k, curve in kkt.curves.items() if game.row_owner[k] == i and curve.weight)
-    return None
+        column, rows = kkt.priorities[i], range(*np.searchsorted(kkt.game.A_owner, [i, i + 1]))
+        yield i, next((a for a in levels if not box.may_be_below(column, a, rows)), None)
 
 
 def abnormal_row(kkt: Kkt, values: Array) -> int | None:
