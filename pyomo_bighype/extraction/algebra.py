@@ -52,6 +52,20 @@ class Algebra:
         row = slice(table.starts[~k], table.starts[~k + 1])
         return affine(dict(zip(table.atoms[row], table.factors[row])), table.constants[~k])
 
+    def atoms_of(self, node: Node) -> list[int]:
+        """Those in a term's operands, with repeats."""
+        atoms, starts, found = self._table.atoms, self._table.starts, []
+        for k in node[1]:
+            found += [k] if k >= 0 else atoms[starts[~k] : starts[~k + 1]]
+        return found
+
+    def outer_atoms(self, form: Form) -> dict[int, Any]:
+        """Those outside its kinks, as keys. Some may have a zero factor."""
+        found: dict[int, Any] = dict(form.linear)
+        for _, node in form.terms:
+            found |= dict.fromkeys(self.atoms_of(node))
+        return found
+
     def sum(self, parts: Iterable[tuple[float, Form]], constant: float = 0.0) -> Form:
         """The weighted sum."""
         total = affine({}, constant)
@@ -95,26 +109,27 @@ class Algebra:
         form.terms.append((1.0, self.walker.term(operation, parts, detail)))
         return form
 
-    def affine_parts(self, form: Form, within_kinks: bool = True) -> Iterator[Linear]:
+    def affine_parts(self, form: Form) -> Iterator[Linear]:
         """Its linear part, each operand of its terms, and those of its kinks' pieces."""
         pending, seen, owner = [form], set(), self.atoms.owner
         for part in pending:
             operands = [self.operand(k).linear for _, node in part.terms for k in node[1]]
             for linear in (part.linear, *operands):
                 yield linear
-                for atom in linear if within_kinks else ():
+                for atom in linear:
                     if owner[atom] == KINK and atom not in seen:
                         seen.add(atom)
                         pending += self.atoms.objects[atom].pieces
 
-    def atoms_in(self, form: Form, within_kinks: bool = True) -> list[int]:
-        parts = self.affine_parts(form, within_kinks)
+    def atoms_in(self, form: Form) -> list[int]:
+        """Those that it depends on, also within its kinks."""
+        parts = self.affine_parts(form)
         return list({atom: None for linear in parts for atom, a in linear.items() if a})
 
     def kinks_in(self, form: Form) -> list[int]:
         """The outermost ones."""
         owner = self.atoms.owner
-        atoms = self.atoms_in(form, False) if form.terms else form.linear
+        atoms = self.outer_atoms(form) if form.terms else form.linear
         return [atom for atom in atoms if owner[atom] == KINK]
 
     def parts(self, aggregate: int) -> dict[int, Linear]:
@@ -168,7 +183,7 @@ class Algebra:
         """With forms in place of some atoms. The pieces of kinks are not entered."""
         result = self._replaced(affine(form.linear, form.constant), forms)
         for weight, node in form.terms:
-            if all(forms.keys().isdisjoint(self.operand(k).linear) for k in node[1]):
+            if forms.keys().isdisjoint(self.atoms_of(node)):
                 result.terms.append((weight, node))
             else:
                 self.walker.add_operand(self.rebuilt(node, forms, self.term), weight, result)

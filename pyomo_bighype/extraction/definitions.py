@@ -59,6 +59,7 @@ class Definitions:
         self.by_atom: dict[int, Definition] = {}
         self._forms: dict[int, Form | None] = {}  # what takes an atom's place, or None for itself
         self._is_open: set[int] = set()
+        self._any_uses_rivals = False
 
     def of_follower(self, i: int, rows: list[Row], priced: set[int]) -> list[Row]:
         """The rows that define nothing. `priced` holds the ids of those that have a `dual_of`."""
@@ -228,6 +229,7 @@ class Definitions:
     def _define(self, atom: int, row: Row, owner: int) -> None:
         uses_rivals = owner != LEADER and bool(self._algebra.foreign(row.form, owner))
         definition = Definition(owner, atom, row.source, uses_rivals, self._solved(atom, row))
+        self._any_uses_rivals |= uses_rivals
         definition.shift = self._atoms.add(definition, SHIFT)
         definition.form.linear[definition.shift] = 1 / row.form.linear[atom]
         self.by_atom[atom] = definition
@@ -251,7 +253,8 @@ class Definitions:
                 f"'{source.name}' is undefined at the values that equations give its variables "
                 f"({error}). Change it, or those equations."
             ) from error
-        for atom in self._algebra.atoms_in(result) if result is not form and user != LEADER else ():
+        is_open = self._any_uses_rivals and result is not form and user != LEADER
+        for atom in self._algebra.atoms_in(result) if is_open else ():
             found = self._atoms.objects[atom]
             if self._atoms.owner[atom] == SHIFT and found.uses_rivals and found.owner != user:
                 raise self._through_rivals(source, found)
@@ -265,7 +268,7 @@ class Definitions:
         )
 
     def _substituted(self, form: Form) -> Form:
-        atoms = self._algebra.atoms_in(form, False)
+        atoms = self._algebra.outer_atoms(form)
         forms = {k: found for k in atoms if (found := self.form_of(k))}
         return self._algebra.substituted(form, forms) if forms else form
 

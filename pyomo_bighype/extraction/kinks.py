@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.algebra import NORM, Algebra, Kink, affine, is_constant
-from pyomo_bighype.extraction.atoms import DUAL, LEADER, NOBODY
+from pyomo_bighype.extraction.atoms import DUAL, KINK, LEADER, NOBODY
 from pyomo_bighype.extraction.expressions import Form
 from pyomo_bighype.extraction.maxima import Maxima
 from pyomo_bighype.extraction.purpose import Purpose
@@ -29,6 +29,7 @@ class Kinks:
         self._reader, self._algebra, self._trends, self._maxima = reader, algebra, trends, maxima
         self._atoms, self._hidden, self._purpose = reader.atoms, reader.hidden, reader.purpose
         self._made: dict[tuple[Any, ...], Form] = {}
+        self._reaches: dict[tuple[int, int], tuple[bool, bool]] = {}
         self.has_frozen = False
 
     def in_cost(self, form: Form, owner: int, source: Any) -> Form:
@@ -36,11 +37,10 @@ class Kinks:
         if not self._algebra.kinks_in(form):
             return form
         if owner != LEADER:  # a kink that only adds to the cost, beyond its reach, sways nobody
-            reaches = partial(self._algebra.moves_with, i=owner)
-            aside = [k for k in self._algebra.kinks_in(form) if not reaches(affine({k: 1.0}))]
             form = self._algebra.sum([(1.0, form)])
-            for kink in aside:
-                form.linear.pop(kink, None)
+            for kink in self._algebra.kinks_in(affine(form.linear)):
+                if not self._reach(kink, owner)[0]:
+                    del form.linear[kink]
         return self._resolved(form, owner, source, RISES, is_row=False)
 
     def in_row(
@@ -57,6 +57,18 @@ class Kinks:
             return lower, Form(), upper
         convex = RISES * (lower == -math.inf) | FALLS * (upper == math.inf)
         return lower, self._resolved(form, owner, source, convex, is_row=True), upper
+
+    def _reach(self, kink: int, i: int) -> tuple[bool, bool]:
+        """Whether follower i moves a kink, and whether its rivals do."""
+        if (kink, i) not in self._reaches:
+            form = affine({kink: 1.0})
+            owners = {self._atoms.owner[k] for k in self._algebra.atoms_in(form)} - {KINK, LEADER}
+            self._reaches[kink, i] = (
+                (bool(owners), False)
+                if owners <= {i}
+                else (self._algebra.moves_with(form, i), bool(self._algebra.foreign(form, i)))
+            )
+        return self._reaches[kink, i]
 
     def _resolved(self, form: Form, owner: int, source: Any, convex: int, is_row: bool) -> Form:
         """`convex` is the trend of the form in a kink that is in a convex position."""
@@ -99,11 +111,11 @@ class Kinks:
             if not purpose.moves_leader:
                 return once(self._as_written)
             return once(self._above, owner) if is_convex else once(self._pinned)
-        has_rivals = bool(self._algebra.foreign(form, owner))
+        is_own, has_rivals = self._reach(kink, owner)
         if has_rivals and purpose is Purpose.POINT:
             self.has_frozen, convex = True, RISES * is_convex
             return self._resolved(self._frozen(form, owner), owner, source, convex, is_row)
-        if self._algebra.moves_with(form, owner):
+        if is_own:
             if self._atoms.objects[kink].is_norm and not is_convex:
                 return once(self._as_written)  # for the test of convexity to judge
             if not is_convex:

@@ -1,7 +1,6 @@
 """Reads abs, max, min and Expr_if as maxima in one normal form."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,9 +35,24 @@ class Maxima:
             pieces = [read(argument, sign, source) for argument in node.args]
             return algebra.sum([(sign, self.maximum(pieces, node.getname()))])
         if isinstance(node, ex.UnaryFunctionExpression) and node.getname() == "abs":
-            form = read(node.args[0], 1.0, source)
-            return self.maximum([form, algebra.sum([(-1.0, form)])], "abs")
+            return self._absolute(read(node.args[0], 1.0, source))
         return None
+
+    def _absolute(self, form: Form) -> Form:
+        """`maximum` of a form and its opposite, with a shorter way for the usual affine form."""
+        self.found, algebra, owner = True, self._algebra, self._atoms.owner
+        if form.terms or any(owner[atom] == KINK for atom in form.linear):
+            return self.maximum([form, algebra.sum([(-1.0, form)])], "abs")
+        lower, upper = self._trends.range(form)
+        if lower >= 0 or upper <= 0:
+            return algebra.sum([(1.0 if lower >= 0 else -1.0, form)])
+        size = max(map(abs, form.linear.values()))
+        linear = self._atoms.lift({k: a / size for k, a in form.linear.items() if a}, False)
+        piece = affine(linear, form.constant / size)
+        opposite = affine({k: -a for k, a in linear.items()}, -piece.constant)
+        kink = self._atom(Kink((piece, opposite), "abs"))
+        self._trends.note(kink, (0.0, max(-lower, upper) / size))
+        return affine({kink: size})
 
     def _read_choice(self, node: Any, source: Any) -> Form:
         """A choice by a <= b is a maximum if then - else is a positive multiple of b - a."""
@@ -88,12 +102,12 @@ class Maxima:
         """The Euclidean norm of some affine forms."""
         self.found = True
         if len(pieces) == 1:
-            return self.maximum([pieces[0], self._algebra.sum([(-1.0, pieces[0])])], "abs")
+            return self._absolute(pieces[0])
         return affine({self._atom(Kink(tuple(pieces), NORM)): 1.0})
 
     def _atom(self, kink: Kink) -> int:
-        pieces = Counter(_rounded(self._algebra.entries(piece)) for piece in kink.pieces)
-        if (key := (kink.is_norm, frozenset(pieces.items()))) not in self._known:
+        pieces = [_rounded(self._algebra.entries(piece)) for piece in kink.pieces]
+        if (key := tuple(pieces) if kink.is_norm else frozenset(pieces)) not in self._known:
             self._known[key] = self._atoms.add(kink, KINK)
         return self._known[key]
 

@@ -51,7 +51,14 @@ class Trends:
 
     def of_kinks(self, form: Form) -> dict[int, int]:
         """The form's trend in each of its outermost kinks, as that grows beyond its pieces."""
-        return self._enclosure(form).trends if form.terms else self._affine_trends(form)
+        owner, atoms_of, inner = self._atoms.owner, self._algebra.atoms_of, Form()
+        inner.terms = [t for t in form.terms if any(owner[k] == KINK for k in atoms_of(t[1]))]
+        trends = self._affine_trends(form)
+        return _joined(trends, self._enclosure(inner).trends) if inner.terms else trends
+
+    def note(self, kink: int, ends: Range) -> None:
+        """Keep the range of a kink, which its maker has found on the way."""
+        self._known[kink] = ends[0], with_headroom(ends)[1]
 
     def of_atom(self, atom: int) -> Range:
         if (found := self._known.get(atom)) is None:
