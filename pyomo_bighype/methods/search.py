@@ -33,6 +33,7 @@ class Search:
         self.strategy = choose_strategy(game, settings.starts)
         self.feasible_set = FeasibleSet(game, self.timer)
         self.notes: list[str] = []
+        self.rival: Point | None = None  # of the integers tried, where penalties are paid most
         self.info: dict[str, Any] = {}  # what a method adds to `results.extra_info`
 
     @cached_property

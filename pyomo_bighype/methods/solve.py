@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     """`optima` holds verified points of the original game with their objectives, the best first.
 
     `duals` are those of the leader's constraints and bounds at the best, where they are known.
+    `rival` is another choice of the integers, whose value must not rest on a softened penalty.
     """
 
     termination: Termination
@@ -59,6 +60,7 @@ class Outcome(NamedTuple):
     notes: list[str]
     info: dict[str, Any]  # for `results.extra_info`
     duals: tuple[Array, Array] | None = None
+    rival: Point | None = None
 
 
 def search_by_strategy(search: Search, x: Array) -> None:
@@ -92,7 +94,8 @@ def solve_game(
             outcome = _solve(presolved, given, settings, timer, observe, method)
             if outcome.termination in _LIMITS:  # no time is left to solve again
                 break
-            if not (harder := presolved.hardened(outcome.optima[0][1] if outcome.optima else None)):
+            harder = presolved.hardened(outcome.optima[0][1] if outcome.optima else None)
+            if not (harder := harder or (outcome.rival and presolved.hardened(outcome.rival))):
                 break
             timer.say("A large penalty may be paid, so the game is solved again with more of it.")
             presolved = harder
@@ -168,9 +171,8 @@ def _run(search: Search, method: Method, given: Array) -> Outcome:
                 x = search.feasible_set.project(first_decision(search.game, given))
                 require_convex(search.game, x, timer)
             method(search, x)
-            if (
-                incumbents.candidates and not search.game.x_integer.any()
-            ):  # they have their own test
+            # The search over integers has a test of its own.
+            if incumbents.candidates and not search.game.x_integer.any():
                 certify_best(search)
         except EmptySet:
             if not incumbents.candidates:
@@ -255,7 +257,10 @@ def _why_unbounded(game: Game, point: Point) -> str:
 
 def _outcome(search: Search, termination: Termination, message: str) -> Outcome:
     info = {"strategy": str(search.strategy)} | search.info
-    return Outcome(termination, message, search.incumbents.optima(), search.notes, info)
+    rival = search.rival and search.incumbents.scaled.up(search.rival)
+    return Outcome(
+        termination, message, search.incumbents.optima(), search.notes, info, None, rival
+    )
 
 
 def _stopped(search: Search, termination: Termination) -> Outcome:

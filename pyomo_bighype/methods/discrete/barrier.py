@@ -8,10 +8,11 @@ from pyomo_bighype.followers.cuts import find_cuts
 from pyomo_bighype.followers.newton.exact import active_rows, exact_equilibrium, on_active_set
 from pyomo_bighype.followers.newton.solver import Equilibrium
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.descent.continuation import Run, first_mu
+from pyomo_bighype.methods.descent.continuation import ITERATIONS, Run, first_mu
 from pyomo_bighype.methods.discrete.subgames import Subgames, Trial
 from pyomo_bighype.methods.feasible_set import EmptySet
 from pyomo_bighype.methods.loop import Iterate
+from pyomo_bighype.methods.search import Search
 from pyomo_bighype.methods.starts import Start
 from pyomo_bighype.methods.strategy import Plan, choose_strategy
 from pyomo_bighype.numerics.arrays import Array, Box, largest, largest_by
@@ -19,12 +20,11 @@ from pyomo_bighype.numerics.projections import ProjectionFailed
 
 _WARM_MU = 1e-2  # a step of an integer moves many rows, so its solve starts well inside
 _SCREENING_MU, _NEARLY = (1e-4, 1e-6), 1e-3  # there, a constraint on the reply may be off by this
-_NEAR_MU = 1e-3
-_SLOPE_MU = 1e-3
+_NEAR_MU = 1e-3  # for slopes, and for descents that should not forget their start
 _ROUGH = 0.5  # the tolerance of a smoothed equilibrium that is only passed through
 _SUSPECT_NORM = 1e4  # of a reply at `_WARM_MU` that only the regularisation may hold
 _LEAN, _LEANING_MU = 1e-6, 1e-11  # a lean that decides ties alone, and a barrier too weak to resist
-_SHORT_STEPS, _RELAXED_STEPS = 12, 100
+_SHORT_STEPS, _FIRST_STEPS = 12, 100
 _HOPE = 1e-3  # of the objective's terms: what the rest of a descent may gain after the short one
 _ONE = np.ones(1)
 
@@ -47,7 +47,11 @@ class Barrier:
             return Trial(x)
         is_tied = self._strategy.has_ties or game.D.nnz or self._strategy.plan is Plan.ACTIVE_SET
         sharp = reply
-        if reply and cutoff < np.inf and not (is_tied or is_suspect):
+        if (
+            reply
+            and cutoff < np.inf
+            and not (is_tied or is_suspect or self._subgames.is_softened.any())
+        ):
             rough, sharp = self._screened(reply, cutoff)
             if rough is not None:
                 return rough
@@ -116,49 +120,50 @@ class Barrier:
     def descend(self, box: Box, x: Array, near: Trial | None, cutoff: float) -> Trial:
         is_held = self._subgames.holds_integers(box)
         strategy = self._strategies[is_held]
-        if not (is_small := strategy.plan is Plan.ACTIVE_SET) and cutoff < np.inf:
+        if strategy.plan is Plan.ACTIVE_SET:  # a whole descent is cheap, and a short one misleads
+            cutoff = np.inf
+        elif cutoff < np.inf:
             # Most decisions are at their optimum already, and the other rules would first move all.
             strategy = replace(strategy, plan=Plan.LBFGS, polishes=False)
-        run = Run(search := self._subgames.search(box, strategy, True), 0)
+        search = self._subgames.search(box, strategy, True)
         try:
-            x, steps = search.feasible_set.project(x), run.steps_left
-            if (start := _start(near)) is None:
-                mu, entry = first_mu(search, x)
-            else:
-                mu, entry = (
-                    _WARM_MU if is_small or cutoff == np.inf else _NEAR_MU,
-                    Iterate(x, np.inf, np.inf, 0 * x, start),
-                )
-            run.steps_left = _RELAXED_STEPS if is_small or cutoff == np.inf else _SHORT_STEPS
-            if (last := run.explore(Start(x, mu, False), entry).current) is None:
-                return Trial(x)
-            if not is_small:
-                if not is_held:
-                    return Trial(last.x, last.objective, 0.0, warm=last.reply)
-                hope = _HOPE * run.function.term_size(last)
-                rough = self.hold(last.x, Trial(x, warm=last.reply), cutoff + hope)
-                is_probe = not self._subgames.lattice.allows_integers(x)
-                if (
-                    is_probe
-                    or rough.objective + max(last.value - last.objective, 0) > cutoff + hope
-                ):
-                    return rough
-                if run.steps_left <= 0:
-                    run.steps_left = steps
-                    run.explore(Start(last.x, mu, False))
-            run.steps_left = steps
-            if found := run.conclude():
-                return self._subgames.trial(found.point, last.reply)
-            return self.hold((run.current or last).x, Trial(x, warm=last.reply))
+            return self._descend(search, search.feasible_set.project(x), near, cutoff, is_held)
         except (EmptySet, ProjectionFailed):
             return Trial(x)
         finally:
             self._subgames.learn(search)
 
+    def _descend(
+        self, search: Search, x: Array, near: Trial | None, cutoff: float, is_held: bool
+    ) -> Trial:
+        """With a cutoff, a few steps show whether the rest are worth taking."""
+        run, is_short = Run(search, 0), cutoff < np.inf
+        if (start := _start(near)) is None:
+            mu, entry = first_mu(search, x)
+        else:
+            mu, entry = _NEAR_MU if is_short else _WARM_MU, Iterate(x, np.inf, np.inf, 0 * x, start)
+        run.steps_left = _SHORT_STEPS if is_short else _FIRST_STEPS
+        if (last := run.explore(Start(x, mu, False), entry).current) is None:
+            return Trial(x)
+        if not is_held and search.strategy.plan is not Plan.ACTIVE_SET:
+            return Trial(last.x, last.objective, 0.0, warm=last.reply)  # it is only to be rounded
+        here = Trial(x, warm=last.reply)
+        if is_short:
+            hope = cutoff + _HOPE * run.function.term_size(last)
+            rough, penalty = self.hold(last.x, here, hope), max(last.value - last.objective, 0)
+            if rough.objective + penalty > hope or not self._subgames.lattice.allows_integers(x):
+                return rough
+        is_unfinished, run.steps_left = run.steps_left <= 0, ITERATIONS
+        if is_unfinished:
+            run.explore(Start(last.x, mu, False))
+        if found := run.conclude():
+            return self._subgames.trial(found.point, last.reply)
+        return self.hold((run.current or last).x, here)
+
     def slope(self, x: Array, near: Trial) -> Array | None:
         newton, game = self._root.newton, self._root.game
         self._timer.counts["hypergradients"] += 1
-        reply = self._smoothed(x, _SLOPE_MU, near)
+        reply = self._smoothed(x, _NEAR_MU, near)
         if reply is None or reply.norm > _SUSPECT_NORM * (1 + largest(x)):
             return None
         return newton.adjoint(reply, game.objective.gradient(reply.v, _ONE))

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.cuts import Cut
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.residuals import scales
@@ -12,6 +13,14 @@ from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, scale
 
 WHOLE = 1e-6  # a value or a bound that is this near to a whole number is that number
 _MET = 1e-9  # of a row's terms; a smaller excess is a rounding error
+
+
+def require_no_integers(game: Game, user: str, remedy: str) -> None:
+    for j in np.flatnonzero(game.x_integer)[:1]:
+        raise BilevelError(
+            f"'{game.names.x(j)}' is a discrete variable of the leader, which {user} cannot move. "
+            f"{remedy}, or fix it."
+        )
 
 
 class Lattice:

@@ -9,13 +9,11 @@ from itertools import product
 
 import numpy as np
 
-from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.structure import unknowns
 from pyomo_bighype.methods.discrete.barrier import Barrier
 from pyomo_bighype.methods.discrete.blocks import Routes
 from pyomo_bighype.methods.discrete.finish import Continuous, Finish
-from pyomo_bighype.methods.discrete.lattice import WHOLE, Lattice
+from pyomo_bighype.methods.discrete.lattice import WHOLE, Lattice, require_no_integers
 from pyomo_bighype.methods.discrete.neighbours import Neighbours
 from pyomo_bighype.methods.discrete.rounding import Rounding
 from pyomo_bighype.methods.discrete.simplex import Simplex
@@ -37,14 +35,6 @@ _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful
 _FEW = 12  # up to so many integers, each start tries all neighbours of its end
 _NONE = np.zeros(0, dtype=int)
 _MOVES, _TESTS = 2000, 20
-
-
-def require_no_integers(game: Game, user: str, remedy: str) -> None:
-    for j in np.flatnonzero(game.x_integer)[:1]:
-        raise BilevelError(
-            f"'{game.names.x(j)}' is a discrete variable of the leader, which {user} cannot move. "
-            f"{remedy}, or fix it."
-        )
 
 
 def search_integers(search: Search, x: Array, method: Continuous) -> None:

@@ -89,6 +89,7 @@ class Subgames:
         self.kept = np.flatnonzero(lattice.uses_others)
         self.relaxed = _like(game, x_integer=np.zeros(game.m, dtype=bool))
         self.held = self.only(self.kept)
+        self.is_softened = game.softened[0][game.parts[1]] if game.softened else np.zeros(0, bool)
         group = game.y_owner if lattice.count <= game.N else np.arange(game.n)
         group = group * _SIGNATURE // max(group.max(initial=0) + 1, _SIGNATURE)
         weights = np.random.default_rng(0).uniform(-1, 1, game.n)
@@ -163,12 +164,19 @@ class Subgames:
         game, trial = self.root.game, self.rough(point, warm, 0.0)
         with self.timer("verification"):
             if (reason := first_violation(game, point)) is None:
+                self._note_penalties(point)
                 return trial._replace(violation=0.0, point=point)
             self.root.incumbents.reject(reason)
             if not np.isfinite(trial.objective + game.costs(game.stack(*point)).sum()):
                 return Trial(point.x)
         is_leaders = reason == leader_violation(game, game.stack(*point))
         return trial if is_leaders and trial.violation else Trial(point.x, is_open=True)
+
+    def _note_penalties(self, point: Point) -> None:
+        root, is_soft = self.root, self.is_softened
+        if is_soft.any():
+            points = filter(None, (root.rival, point))
+            root.rival = max(points, key=lambda point: np.abs(point.y[is_soft]).sum())
 
     def rough(self, point: Point, warm: Any, tolerance: float) -> Trial:
         """A point that is not verified. A constraint on the reply may be off by the tolerance."""

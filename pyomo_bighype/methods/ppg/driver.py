@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.followers.newton.exact import exact_equilibrium
 from pyomo_bighype.game.game import Point
-from pyomo_bighype.methods.discrete.search import require_no_integers
+from pyomo_bighype.methods.discrete.lattice import require_no_integers
 from pyomo_bighype.methods.incumbents import Candidate, Milestone
 from pyomo_bighype.methods.loop import Iterate, Stop, descend
 from pyomo_bighype.methods.ppg.oracle import REMEDY, Oracle, Parameters
