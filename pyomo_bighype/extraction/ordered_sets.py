@@ -27,7 +27,11 @@ class OrderedSets:
     def __init__(self, reader: "Reader") -> None:
         self._reader = reader
 
-    def read(self, ordered_set: Any) -> None:
+    def read(self, ordered_sets: list[Any]) -> None:
+        for ordered_set in ordered_sets:
+            self._read(ordered_set)
+
+    def _read(self, ordered_set: Any) -> None:
         reader, members, size = self._reader, _members(ordered_set), ordered_set.level
         if len(members) <= size:
             return

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Suffix, Var
+from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
@@ -62,6 +62,7 @@ class Players:
         self.leader = Player(model)
         self.followers: list[Player] = []
         self.shared: list[Any] = []
+        self.ordered_sets: list[Any] = []  # the leader's
         self.suffixes: list[Any] = []
         self.multipliers: list[Any] = []
         self._owner: dict[int, Player] = {}  # by the id of each component
@@ -108,6 +109,14 @@ class Players:
                 if isinstance(component, SharedConstraint):
                     self._share(members, player)
                     continue
+            elif kind is SOSConstraint:
+                members, target = [s for s in component.values() if s.active], self.ordered_sets
+                if members and player is not self.leader:
+                    raise BilevelError(
+                        f"SOSConstraint '{members[0].name}' makes follower '{player.block.name}' "
+                        "nonconvex. Only the leader may have one: state it with binary variables, "
+                        "as Piecewise does with pw_repn='CC', and use SolverFactory('bighype.mip')."
+                    )
             else:
                 self._check_other(component)
                 continue

@@ -23,6 +23,7 @@ from pyomo_bighype.extraction.expressions import Form, Node, Table, Walker, miss
 from pyomo_bighype.extraction.hidden import Additions
 from pyomo_bighype.extraction.kinks import Kinks
 from pyomo_bighype.extraction.maxima import Maxima
+from pyomo_bighype.extraction.ordered_sets import OrderedSets
 from pyomo_bighype.extraction.ownership import Player, Players
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.sharing import Sharing
@@ -116,6 +117,7 @@ class Reader:
 
         self._read_followers()
         self._read_leader(need_objective)
+        OrderedSets(self).read(players.ordered_sets)
         for constraint in players.shared:
             self.sharing.read(self._bounded(constraint))
         for variable in players.multipliers:

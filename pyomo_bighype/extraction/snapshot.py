@@ -47,7 +47,7 @@ class Snapshot:
         self._named, self._embedded = list(found.named.values()), list(found.embedded.values())
         inputs = [*found.inputs.values(), *self._embedded]
         self._fixed = [node for node in inputs if node.is_variable_type()]
-        self._is_complete = found.is_complete and not problem.stale
+        self._is_complete = found.is_complete and not problem.stale and not players.ordered_sets
         self._is_complete &= all(_held(node).__class__ in native_numeric_types for node in inputs)
         self._is_complete &= all(variable.fixed for variable in self._fixed)
         if self._is_complete:
@@ -63,6 +63,7 @@ class Snapshot:
             return None
         players = Players(model)
         try:
+            _require(not players.ordered_sets)
             objects, values = self._state(players)
             _require(len(objects) == len(self._objects) and all(map(is_, objects, self._objects)))
             _require(values == self._values and all(variable.fixed for variable in self._fixed))

@@ -11,6 +11,7 @@ from pyomo.core import Block, Constraint, Objective, Transformation
 
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.followers.equilibrate import equilibrate
@@ -69,6 +70,7 @@ class KktTransformation(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> None:
         config = self._configured(options)
         problem = read_model(model, purpose=Purpose.TRANSFORM)
+        ordered_sets = Players(model).ordered_sets
         timer, block = Timer(), Block(concrete=True)
         with np.errstate(all="ignore"), reading:
             scaled = equilibrate(problem.game, np.full(problem.game.m, np.nan), timer)
@@ -94,6 +96,8 @@ class KktTransformation(Transformation):
         # Nothing below can fail, so a refusal leaves the model as it was.
         for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):
             replaced.deactivate()
+        for ordered_set in ordered_sets:  # `kkt` states each with binaries
+            ordered_set.deactivate()
         for definition in problem.defined.constraints if problem.defined else ():
             definition.activate()  # it gives its variable a value
         for variable, value in problem.idle:

@@ -158,9 +158,9 @@ def a_disjunction(m, north, south):
     m.either = Disjunction(expr=[[m.chain.loaves <= 1], [m.chain.loaves >= 9]])
 
 
-@mistake("one_of", "Deactivate it")
+@mistake("shop[north].one_of", "Only the leader may have one")
 def a_special_ordered_set(m, north, south):
-    m.one_of = pyo.SOSConstraint(var=m.loaves, sos=1)
+    north.one_of = pyo.SOSConstraint(var=m.loaves, sos=1)
 
 
 @mistake("shop[north].logic", "Deactivate it")
