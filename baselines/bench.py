@@ -37,7 +37,7 @@ _RIVAL_VARIABLES = 10_000  # beyond this Ipopt does not get through its first re
 def measure(case: str, rival_seconds: float) -> dict[str, Any]:
     family, _, size = case.partition(":")
     build, count, solver = FAMILIES[family], int(size), pyo.SolverFactory("bighype")
-    solver.solve(FAMILIES["buildings"](16), max_iterations=1)
+    solver.solve(FAMILIES["buildings"](40), max_iterations=1)  # enough to load the kernel
     model = build(count)
     started = time.perf_counter()
     results = solver.solve(model)

@@ -24,7 +24,7 @@ if not __package__:  # run as a script
 from baselines import figures
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_WARM_UP = 16  # buildings on each rank: enough to load the kernel
+_WARM_UP = 40  # buildings on each rank: enough to load the kernel
 _SAME_REVENUE = 1e-3
 
 

@@ -84,6 +84,8 @@ def choose_strategy(
     flips = 0
     if plan is Plan.ACTIVE_SET:
         least, flips = (6, 16) if is_tiny else (3, 3)
+    elif game.ranks.size > 1 and is_tiny:  # as many as one process would take
+        least = most = 6
     if plan in (Plan.ACTIVE_SET, Plan.BFGS) and unknowns <= _CHEAP_UNKNOWNS:
         most = 4 * least
     if starts or not game.m:
