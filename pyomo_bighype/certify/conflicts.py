@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_bighype.followers.convex_rows import not_convex_row
+from pyomo_bighype.followers.convex_rows import convex_part, not_convex_row
 from pyomo_bighype.followers.price_cuts import priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import convex_part, linear_part
+from pyomo_bighype.game.variants import linear_part
 from pyomo_bighype.numerics.arrays import (
     Box,
     Sparse,
@@ -30,7 +30,7 @@ _VIOLATED = 1e-8  # in the model's own numbers; a smaller conflict may be a roun
 def conflict(game: Game, timer: Timer, with_integers: bool = False) -> str | None:
     """A sentence that names an irreducible set of conflicting constraints, or None if all can hold.
 
-    A follower's convex row counts by its tangents, unless it has x inside a curve. Other nonlinear
+    A follower's curved row counts by its tangents, if it is convex in (x, y). Other nonlinear
     constraints and the followers' optimality play no part. It needs a serial game.
     `with_integers` also asks whether they can hold where the leader's integers are whole.
     """

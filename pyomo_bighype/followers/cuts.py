@@ -5,56 +5,27 @@ right-hand side. That is affine in x, so it gives a cut. A ray along which a cos
 gives one in the same way. Curved rows give the tangent of the least violation.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_bighype.followers.convex_rows import is_jointly_convex
+from pyomo_bighype.followers.curved_cuts import curved_conflicts
+from pyomo_bighype.followers.cut import EXACT_MU, NAMED, VIOLATED, ZERO, Cut, cut_of, listing
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import convex_part, elastic, extremes, linear_part, without_rows
+from pyomo_bighype.game.variants import extremes, linear_part, without_rows
 from pyomo_bighype.numerics.arrays import (
     Array,
     Box,
-    Sparse,
     entry_rows,
     from_entries,
     inside,
-    largest,
 )
 from pyomo_bighype.numerics.linear_program import solve_in_parts
 from pyomo_bighype.numerics.timer import Timer
 
-_VIOLATED = 2e-10  # twice HiGHS's tolerance
-_NAMED = 8  # constraints in one message
-_NEAR = 2e-3  # a local cut is wrong by the square of the distance from its origin
-_FAIR_SHARE = 0.25  # of the way to its origin that a far cut must leave
-_EXACT_MU = 1e-11
-_BINDING = 1e-6  # a smaller multiplier at that smoothing belongs to a row with slack
 _INSIDE = 1e-3  # how far from y's bounds a tangent is taken, so that it is defined
-_ZERO = 1e-12  # a smaller weight or coefficient in a certificate is a rounding error
-
-
-class Cut(NamedTuple):
-    """normal @ x[columns] <= limit."""
-
-    columns: Array
-    normal: Array
-    limit: float
-    is_ray: bool  # beyond it the follower is unbounded; otherwise infeasible
-    reason: str
-    origin: Array | None = None  # for a cut that holds only nearby: the x[columns] that gave it
-
-    def is_near(self, x: Array) -> bool:
-        return self.origin is None or largest(x[self.columns] - self.origin) <= _NEAR
-
-    def serves(self, x: Array) -> bool:
-        """Whether it can be trusted on the way from this feasible decision to its origin."""
-        if self.origin is None or self.is_near(x):
-            return True
-        start = self.normal @ x[self.columns]
-        return bool(self.limit - start >= _FAIR_SHARE * (self.normal @ self.origin - start))
 
 
 def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
@@ -63,7 +34,7 @@ def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
     x, y = v[: game.m], v[game.parts[1]]
     cuts = _conflicts(_straight_part(game, x, y), x, timer, None, game)
     if not cuts and game.curves is not None:
-        cuts = _curved_conflicts(game, x, timer)
+        cuts = curved_conflicts(game, x, timer)
     if not cuts and game.is_price_player.any() and game.ranks.size == 1:
         flat = game.tangent(x, y)
         flat = flat if np.isfinite(flat.R.sum() + flat.b.sum()) else _straight_part(game, x, y)
@@ -73,11 +44,11 @@ def find_cuts(game: Game, v: Array, timer: Timer) -> list[Cut]:
     cuts = [cut for part in game.ranks.gather(cuts) for cut in part]
     if cuts or game.ranks.size == 1:
         return cuts
-    if (found := price_conflict(linear_part(game), x, timer, _VIOLATED)) is None:
+    if (found := price_conflict(linear_part(game), x, timer, VIOLATED)) is None:
         return []
-    listed = ", ".join(f"'{name}'" for name in list(dict.fromkeys(found.names))[:_NAMED])
+    listed = listing(list(dict.fromkeys(found.names))[:NAMED], 0)
     reason = f"the followers cannot meet {listed} and their own constraints at once"
-    return [_cut(sp.csr_array(found.normal[None]), 0, found.limit, False, reason)]
+    return [cut_of(sp.csr_array(found.normal[None]), 0, found.limit, False, reason)]
 
 
 def _straight_part(game: Game, x: Array, y: Array) -> Game:
@@ -86,40 +57,6 @@ def _straight_part(game: Game, x: Array, y: Array) -> Game:
         return game
     flat = game.tangent(x, inside(game.y_lower, game.y_upper, y, _INSIDE))
     return without_rows(flat, game.lagrangian.bends | ~np.isfinite(np.r_[flat.b, flat.d]))
-
-
-def _curved_conflicts(game: Game, x: Array, timer: Timer) -> list[Cut]:
-    """Minimise each follower's largest excess in its rows that bend. The cut is its tangent."""
-    if not len(rows := np.flatnonzero(game.lagrangian.bends[: game.p])):
-        return []
-    programs, old, new = elastic(game, rows)
-    newton = Newton(programs, timer)
-    if (reply := newton.solve(x, _EXACT_MU, tolerance=0.5)) is None:
-        return []
-    _, found, multipliers = newton.point(reply)
-    flat, count = game.tangent(x, found[old]), game.p + game.r
-    combine = from_entries(multipliers, game.row_owner, np.arange(count), (game.N, count))
-    normals, excess, cuts = sp.csr_array(-combine @ flat.R_x), found[new], []
-    limits = normals @ x - excess * (1 + excess)  # the multipliers of those rows add up to 1 + t
-    for i in np.flatnonzero(excess > _VIOLATED).tolist():
-        members = np.flatnonzero((game.row_owner == i) & (np.abs(multipliers) > _BINDING))
-        listed = _listed([game.names.row(k) for k in members[:_NAMED]], len(members))
-        reason = f"follower '{game.names.follower(i)}' cannot meet {listed}"
-        cut = _cut(normals, i, limits[i], False, reason + " at once" * (len(members) > 1))
-        cuts.append(_localised(cut, game, members, x))
-    return cuts
-
-
-def _localised(cut: Cut, game: Game, rows: Array, x: Array) -> Cut:
-    """With x inside a curve, the decisions that leave a follower feasible may be no convex set."""
-    if game.curves is None or not (game.curves.pattern[rows].indices < game.m).any():
-        return cut
-    return cut._replace(origin=x[cut.columns])
-
-
-def _listed(names: list[str], count: int) -> str:
-    listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
-    return listed + f" and {count - _NAMED} more" * (count > _NAMED)
 
 
 def _conflicts(game: Game, x: Array, timer: Timer, v: Array | None, curved: Game) -> list[Cut]:
@@ -154,22 +91,21 @@ def _conflicts(game: Game, x: Array, timer: Timer, v: Array | None, curved: Game
     )
     if not result.is_optimal:
         return []
-    weights = -result.row_duals
-    used = np.flatnonzero(weights > _ZERO)
+    weights, is_convex = -result.row_duals, is_jointly_convex(curved)
+    used = np.flatnonzero(weights > ZERO)
     combine = from_entries(weights[used], group[used], used, (count, len(group)))
     normals, rhs, cuts = sp.csr_array(-combine @ slopes), combine @ constant, []
-    for i in np.flatnonzero(result.x[game.n :] > _VIOLATED).tolist():
+    for i in np.flatnonzero(result.x[game.n :] > VIOLATED).tolist():
         members = combine.indices[combine.indptr[i] : combine.indptr[i + 1]]
         names = [
-            game.names.row(k) if k >= 0 else game.names.cost(-1 - k)
-            for k in index[members[:_NAMED]]
+            game.names.row(k) if k >= 0 else game.names.cost(-1 - k) for k in index[members[:NAMED]]
         ]
         who = "the followers" if with_prices else f"follower '{game.names.follower(i)}'"
-        reason = f"{who} cannot meet {_listed(names, len(members))} at once"
+        reason = f"{who} cannot meet {listing(names, len(members))} at once"
         stated = index[members][index[members] >= 0]
-        cut = _localised(_cut(normals, i, rhs[i], False, reason), curved, stated, x)
+        cut = cut_of(normals, i, rhs[i], False, reason)
         markets = -1 - index[members][index[members] < 0]
-        is_local = (game.costs.degree[markets] > 2).any()
+        is_local = (game.costs.degree[markets] > 2).any() or not is_convex[stated].all()
         cuts.append(cut._replace(origin=x[cut.columns]) if is_local else cut)
     return cuts
 
@@ -199,17 +135,11 @@ def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
     rays = from_entries(result.x, game.y_owner, np.arange(game.n), (game.N, game.n))
     normals, rates = sp.csr_array(-rays @ J[:, : game.m]), rays @ values
     rhs, cuts = rates + normals @ v[: game.m], []
-    for i in np.flatnonzero(rates < -_VIOLATED).tolist():
+    for i in np.flatnonzero(rates < -VIOLATED).tolist():
         name = game.names.y(int(np.argmax(np.abs(result.x) * (game.y_owner == i))))
         reason = f"follower '{game.names.follower(i)}' improves without end along '{name}'"
-        cuts.append(_cut(normals, i, rhs[i], True, reason))
+        cuts.append(cut_of(normals, i, rhs[i], True, reason))
     return cuts
-
-
-def _cut(normals: Sparse, i: int, limit: float, is_ray: bool, reason: str) -> Cut:
-    span = slice(normals.indptr[i], normals.indptr[i + 1])
-    kept = np.abs(normals.data[span]) > _ZERO
-    return Cut(normals.indices[span][kept], normals.data[span][kept], float(limit), is_ray, reason)
 
 
 def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
@@ -219,7 +149,8 @@ def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
     kernel takes like followers together, where HiGHS would take them one by one.
     """
     lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
-    game = convex_part(game)
+    if game.curves is not None:  # `extremes` copies no x into a curve
+        game = without_rows(game, np.diff(game.curves.pattern[:, : game.m].indptr) > 0)
     R_x = game.R_x
     row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
     uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))
@@ -231,7 +162,7 @@ def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
             continue
         columns = uses.indices[uses.indptr[followers]]
         programs, copies = extremes(game, followers, columns, sign)
-        reply = Newton(programs, timer).solve(np.zeros(0), _EXACT_MU, tolerance=0.5)
+        reply = Newton(programs, timer).solve(np.zeros(0), EXACT_MU, tolerance=0.5)
         if reply is not None and reply.norm < 1e7:
             ends = reply.v[copies]
             real = np.abs(ends) < 1e3

@@ -32,14 +32,20 @@ def scales(game: Game) -> Scales:
     return Scales(x, y, row, cost, constraint, 1.0)
 
 
-def _row_terms(game: Game, x: Array, y: Array) -> Array:
-    return game.R_sizes[0] @ np.abs(y) + game.R_sizes[1] @ np.abs(x)
+def _excess(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
+    """Each row's left side less its right side, and the size of its terms."""
+    excess = game.R @ y - game.rhs(x)
+    terms = game.R_sizes[0] @ np.abs(y) + game.R_sizes[1] @ np.abs(x)
+    if game.curves is not None:
+        values, rows, columns = game.curves.slopes(z := np.concatenate((x, y)))
+        sizes = np.nan_to_num(np.abs(values * z[columns]), posinf=0.0)
+        excess, terms = excess + game.curves(z), terms + np.bincount(rows, sizes, len(terms))
+    return excess, terms
 
 
 def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     """By how much each row of A and of C is violated, and that relative to its terms."""
-    game = game.tangent(x, y)
-    return _violations(game, game.R @ y - game.rhs(x), _row_terms(game, x, y))
+    return _violations(game, *_excess(game, x, y))
 
 
 def _violations(game: Game, excess: Array, terms: Array) -> tuple[Array, Array]:
@@ -61,15 +67,15 @@ def follower_errors(game: Game, point: Point) -> Array:
     bending: Array | float = 0.0
     if game.curves is not None:
         priced, at = game.lagrangian.F, game.lagrangian.stack(v, multipliers)
-        bending = _effects(priced, priced.linearize(at)[1], at, game.n)
-        game = game.tangent(x, y)
+        values, entries = priced.linearize(at)
+        bending = _effects(priced, entries, at, game.n)
     beside = game.R_sizes[0].T @ np.abs(multipliers)
     beside = beside + _OF_LARGEST * largest_by(owner, terms * (y != 0), game.N)[owner]
     residual = np.abs(values + game.R.T @ multipliers)
     stationarity = _relative(residual, np.maximum(terms, bending), own.y / own.cost[owner], beside)
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
     costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
-    excess, row_terms = game.R @ y - game.rhs(x), _row_terms(game, x, y)
+    excess, row_terms = _excess(game, x, y)
     duals, rows = multipliers[: game.p], _violations(game, excess, row_terms)[1]
     slacks = -excess[: game.p] - _ROUNDING * row_terms[: game.p]
     gaps = np.maximum(duals * slacks, -duals)

@@ -70,13 +70,6 @@ def linear_part(game: Game) -> Game:
     return without_rows(game, game.is_curved) if game.has_curves else game
 
 
-def convex_part(game: Game) -> Game:
-    """The game without the rows that have x inside a curve. The rest is convex in (x, y)."""
-    if game.curves is None:
-        return game
-    return without_rows(game, np.diff(game.curves.pattern[:, : game.m].indptr) > 0)
-
-
 def without_rows(game: Game, dropped: Array) -> Game:
     """The game in which the marked rows say 0 <= 1 or 0 = 0."""
     kept, p = 1.0 * ~dropped, game.p

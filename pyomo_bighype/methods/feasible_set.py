@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_bighype.followers.cuts import Cut
+from pyomo_bighype.followers.cut import Cut
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.structure import DENSE_VARIABLES, leader_constraints
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, from_entries
@@ -116,8 +116,8 @@ class FeasibleSet:
                 self._keep([cut for cut in self.cuts if cut.origin is None])
 
     def forget_far_cuts(self, x: Array) -> None:
-        """Drop the local cuts that were not found near x."""
-        self._keep([cut for cut in self.cuts if cut.origin is None or cut.is_near(x)])
+        """Drop the local cuts that cannot be trusted at x."""
+        self._keep([cut for cut in self.cuts if cut.is_valid_at(x)])
 
     def _keep(self, cuts: list[Cut]) -> None:
         if len(cuts) < len(self.cuts):

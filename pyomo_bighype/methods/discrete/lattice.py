@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.followers.cuts import Cut
+from pyomo_bighype.followers.cut import Cut
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.residuals import scales
 from pyomo_bighype.numerics.arrays import Array, Box, Sparse, entry_rows, scale
