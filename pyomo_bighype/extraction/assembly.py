@@ -31,7 +31,7 @@ _UNSTATED = (SharedValue, Hidden, DefinedBounds)  # sources of rows that have no
 
 def read_model(
     model: Any, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
-    integer_followers: bool = False, purpose: Purpose = Purpose.SOLVE,
+    integer_followers: bool = False, purpose: Purpose = Purpose.DESCEND,
 ) -> Problem:  # fmt: skip
     """The game that a model states. The model is not changed.
 

@@ -7,7 +7,7 @@ have: by a hidden follower that computes it, or by binaries.
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any
 
 from pyomo_bighype.errors import BilevelError
@@ -30,6 +30,7 @@ class Kinks:
         self._atoms, self._hidden, self._purpose = reader.atoms, reader.hidden, reader.purpose
         self._made: dict[tuple[Any, ...], Form] = {}
         self._reaches: dict[tuple[int, int], tuple[bool, bool]] = {}
+        self._in_reply: set[int] = set()  # the leader's convex kinks in followers' variables
         self.has_frozen = False
 
     def in_cost(self, form: Form, owner: int, source: Any) -> Form:
@@ -73,13 +74,45 @@ class Kinks:
     def _resolved(self, form: Form, owner: int, source: Any, convex: int, is_row: bool) -> Form:
         """`convex` is the trend of the form in a kink that is in a convex position."""
         form = self._folded(form, convex)
-        forms = {
-            kink: self._replacement(kink, not trend & ~convex, owner, source, is_row)
-            for kink, trend in self._trends.of_kinks(form).items()
-        }
+        is_convex = {k: not trend & ~convex for k, trend in self._trends.of_kinks(form).items()}
+        if owner == LEADER and self._purpose is Purpose.DESCEND:
+            is_convex |= dict.fromkeys(
+                self._too_many([k for k in is_convex if is_convex[k]]), False
+            )
+        forms = {k: self._replacement(k, is_convex[k], owner, source, is_row) for k in is_convex}
         if form.terms:
             self._keep_in_domains(form, owner)
         return self._algebra.substituted(form, forms)
+
+    def _too_many(self, kinks: list[int]) -> list[int]:
+        """Those of the leader's kinks in the reply that are better pinned, convex or not.
+
+        Descent holds their epigraphs' rows by a penalty, on which it creeps once they outnumber
+        the leader's decisions. Linear followers are searched by linear programs, which do not.
+        """
+        owner, spans_ranks, found = self._atoms.owner, self._atoms.spans_ranks, []
+        for kink in kinks:
+            foreign = self._algebra.foreign(affine({kink: 1.0}), NOBODY)
+            if foreign and not any(owner[atom] == DUAL or spans_ranks(atom) for atom in foreign):
+                found.append(kink)
+        self._in_reply.update(found)
+        is_many = len(self._in_reply) > len(self._reader.players.leader.variables)
+        return found if is_many and self._has_bent_costs else []
+
+    @cached_property
+    def _has_bent_costs(self) -> bool:
+        for template, (rows, _, operands) in self._reader.costs.terms.items():
+            for k, i in enumerate(rows):
+                term = Form()
+                term.terms.append(
+                    (
+                        1.0,
+                        (template, tuple(operands[k * template.arity : (k + 1) * template.arity])),
+                    )
+                )
+                if self._algebra.is_bent(term, i):
+                    return True
+        return False
 
     def _folded(self, form: Form, convex: int) -> Form:
         """Terms that also stand in a kink's pieces move there, as in a + abs(a) with a convex."""

@@ -4,7 +4,8 @@ from enum import Enum, auto
 
 
 class Purpose(Enum):
-    SOLVE = auto()
+    DESCEND = auto()
+    PROVE = auto()  # by a MIP
     TRANSFORM = auto()  # into Pyomo components
     WRITE = auto()  # into a file, which has room for one follower
     SCAN = auto()  # for the followers' reply at any decision of the leader
@@ -14,7 +15,7 @@ class Purpose(Enum):
     @property
     def moves_leader(self) -> bool:
         """Whether the leader's problem is to be solved, so that its kinks must become smooth."""
-        return self in (Purpose.SOLVE, Purpose.TRANSFORM, Purpose.WRITE)
+        return self in (Purpose.DESCEND, Purpose.PROVE, Purpose.TRANSFORM, Purpose.WRITE)
 
     @property
     def holds_leader(self) -> bool:

@@ -91,7 +91,7 @@ class Reader:
     """A model's functions and rows over atoms, with every objective minimised."""
 
     def __init__(
-        self, players: Players, need_objective: bool, purpose: Purpose = Purpose.SOLVE,
+        self, players: Players, need_objective: bool, purpose: Purpose = Purpose.DESCEND,
         walker: Walker | None = None,
     ) -> None:  # fmt: skip
         self.players, self.purpose = players, purpose

@@ -83,7 +83,7 @@ def together(comm: Any, timer: Timer, purpose: str) -> Iterator[Ranks]:
 
 def read_part(
     model: Any, ranks: Ranks, need_objective: bool = True, poll: Callable[[], None] = lambda: None,
-    purpose: Purpose = Purpose.SOLVE,
+    purpose: Purpose = Purpose.DESCEND,
 ) -> Problem:  # fmt: skip
     """`read_model` for the followers of this rank. All ranks call it together."""
     if ranks.size == 1:

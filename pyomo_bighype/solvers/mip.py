@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.templates import Template
 from pyomo_bighype.methods.mip.constants import BIG_M_HELP, big_m_option
@@ -81,7 +82,9 @@ class MipSolver(Solver):
         with np.errstate(all="ignore"), one_blas_thread, showing_progress(timer, config):
             try:
                 with timer("extraction"):
-                    problem = read_model(model, poll=timer.poll, integer_followers=True)
+                    problem = read_model(
+                        model, poll=timer.poll, integer_followers=True, purpose=Purpose.PROVE
+                    )
                 timer.orient(problem.sense)
                 if problem.game.y_integer.any():
                     return integer_answer(problem, engines, config, timer, info)
