@@ -57,11 +57,17 @@ class Lagrangian:
         self.resolution = np.ones(count)
         self.resolution[rows] = resolution(self._curves)
         self._cones = Cones.of(self._curves)
+        self._heights = self._curves.operands[self._cones.t]
+        self._has_y = np.diff(self._heights[:, game.m :].indptr) > 0
 
-    def is_near_apex(self, x: Array, y: Array, height: float) -> bool:
-        """Whether the t of a cone is below this height."""
+    def apexes(self, x: Array, y: Array, height: float) -> tuple[Array, Array]:
+        """The cones whose t is below this height: those where it holds no y, and the others."""
         cones = self._cones
-        return len(cones.t) > 0 and bool((cones.heights(self._curves, np.r_[x, y]) < height).any())
+        if not len(cones.t):
+            return cones.rows, cones.rows
+        is_low = (self._heights @ np.r_[x, y] + self._curves.offset[cones.t]) < height
+        rows = self.rows[cones.rows]
+        return np.unique(rows[is_low & ~self._has_y]), np.unique(rows[is_low & self._has_y])
 
     def stack(self, v: Array, multipliers: Array) -> Array:
         """The argument of L, from that of the game's functions."""

@@ -19,7 +19,7 @@ from pyomo_bighype.numerics.timer import Timer
 _DENSE_UNKNOWNS = 320  # up to here dense matrices are faster than sparse ones
 _ROUNDING = 1e-11  # a constraint that is violated by less counts as met
 _COLLAPSED = 1e4  # the multiplier of a ball whose radius is about 1e-4 in a scaled game
-_APEX = 1e-6
+_APEX = 1e-6  # a cone with a smaller t is at its apex
 PENALTY = 1e3  # on the leader's constraints, which a branch may be unable to meet
 
 
@@ -114,7 +114,13 @@ class Mpcc:
 
     def collapsed(self, z: Array) -> Array:
         """The rows of A that have collapsed."""
-        return self._bends[z[self._w + self._bends] > _COLLAPSED]
+        if not len(self._bends):
+            return self._bends
+        rows = self._bends[z[self._w + self._bends] > _COLLAPSED]
+        return np.union1d(rows, self._apexes(z)[0])
+
+    def _apexes(self, z: Array) -> tuple[Array, Array]:
+        return self.game.lagrangian.apexes(z[self.game.parts[0]], z[self.game.parts[1]], _APEX)
 
     def held(self, z: Array) -> Array:
         """The entries of z that collapsed rows hold: the x in them, and their multipliers."""
@@ -125,9 +131,8 @@ class Mpcc:
         return np.r_[columns[columns < game.m], self._w + rows]
 
     def is_at_apex(self, z: Array) -> bool:
-        """Whether a cone is at its apex, where no branch is smooth."""
-        game, (x, y, _, _) = self.game, self.game.parts
-        return game.has_curves and game.lagrangian.is_near_apex(z[x], z[y], _APEX)
+        """Whether a follower has chosen the apex of a cone, where no branch is smooth."""
+        return len(self._bends) > 0 and len(self._apexes(z)[1]) > 0
 
     def size(self, trial: Trial) -> float:
         """The largest entry of z, to which rounding errors are in proportion."""

@@ -97,12 +97,10 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     That happens where only limits speak of a variable's size. Step lengths and smoothing then
     suited another game, so the answer must be sought again.
     """
-    game, sizes = scaled.game, np.abs(np.r_[x, y])
+    game, z = scaled.game, np.r_[x, y]
+    is_collapsed = _collapsed(game, x, y)  # those variables keep their scales
+    (x, y), sizes = np.split(z * ~is_collapsed, [game.m]), np.where(is_collapsed, 1.0, np.abs(z))
     is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF**2
-    if game.curves is not None:  # what a set that has shrunk to a point leaves is no size
-        binding = np.flatnonzero((game.slacks(x, y) < _ZERO) & game.is_curved[: game.p])
-        columns = np.r_[game.curves.pattern[binding].indices, game.G[binding].indices]
-        sizes[columns] *= sizes[columns] > np.sqrt(_ZERO)
     if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always off
         is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)).any())
     if not is_off:
@@ -111,6 +109,17 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     near = rescale(scaled.original, (x * scaled.x_scale, y * scaled.y_scale), sizes)
     change = np.log(np.hstack(scales(near.game)) / np.hstack(scales(game)))
     return near if game.ranks.max(largest(change)) > np.log(_OFF) else None
+
+
+def _collapsed(game: Game, x: Array, y: Array) -> Array:
+    """The entries of (x, y) that are only the remains of a curved set which has shrunk to zero."""
+    marks, z = np.zeros(game.m + game.n, dtype=bool), np.r_[x, y]
+    if game.curves is not None:
+        rows = np.flatnonzero((game.slacks(x, y) < _ZERO) & game.lagrangian.bends[: game.p])
+        marks[game.curves.pattern[rows].indices] = marks[game.G[rows].indices] = True
+    if game.has_curves:
+        marks[: game.m] = game.ranks.max(marks[: game.m])
+    return marks & (np.abs(z) < np.sqrt(_ZERO))
 
 
 def _fitted(game: Game, v: Array, sizes: Array | None) -> Array:
