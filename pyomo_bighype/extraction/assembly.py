@@ -16,6 +16,7 @@ from pyomo_bighype.extraction.domains import read_domains
 from pyomo_bighype.extraction.expressions import Table
 from pyomo_bighype.extraction.hidden import Hidden, HiddenVariable, shown
 from pyomo_bighype.extraction.ownership import Players
+from pyomo_bighype.extraction.piecewise import Restated
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
 from pyomo_bighype.extraction.reader import Reader, Rows, Sums
@@ -26,7 +27,7 @@ from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entrie
 from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.process import reading
 
-_UNSTATED = (SharedValue, Hidden, DefinedBounds)  # sources of rows that have no `dual`
+_UNSTATED = (SharedValue, Hidden, DefinedBounds, Restated)  # sources of rows that have no `dual`
 
 
 def read_model(

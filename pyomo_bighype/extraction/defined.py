@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_bighype.extraction.atoms import LEADER
-from pyomo_bighype.extraction.hidden import Hidden
+from pyomo_bighype.extraction.hidden import Hidden, shown
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.numerics.arrays import Array
 
@@ -64,7 +64,7 @@ class Defined:
 
     def _duals(self, known: Array, slopes: Array) -> list[tuple[Any, float]]:
         duals = (self.senses[known] * slopes + 0.0).tolist()
-        return list(zip([self.constraints[k] for k in known.tolist()], duals))
+        return list(shown(zip([self.constraints[k] for k in known.tolist()], duals)))
 
     def reduced_costs(self, multipliers: Array) -> list[tuple[Any, float]]:
         """Those of the followers' defined variables."""

@@ -89,10 +89,17 @@ class Additions:
         return self._followers + len(self.players) - 1, cost
 
     def _numbered(self, source: Any, role: str) -> tuple[Any, str, int]:
-        source = source.source if isinstance(source, Hidden) else source
+        source = component_of(source)
         source = source.constraint if isinstance(source, SharedValue) else source
         self._counts[id(source), role] += 1
         return source, role, self._counts[id(source), role]
+
+
+def component_of(thing: Any) -> Any:
+    """The user's component that a hidden thing stands for. Any other is its own."""
+    while isinstance(thing, Hidden):
+        thing = thing.source
+    return thing
 
 
 def shown(pairs: Iterable[tuple[Any, float]]) -> Iterator[tuple[Any, float]]:

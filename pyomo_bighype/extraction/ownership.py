@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.piecewise import PiecewiseData
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.modeling.duals import Multipliers
@@ -70,6 +71,7 @@ class Players:
         self._claims: list[tuple[list[Any], Player]] | None = []
         self._retired: list[Any] = []
         self._seen = {id(model)}
+        self._restated: set[int] = set()  # blocks whose own variables play no part
         # What stands outside both kinds of block is the leader's unless a follower refers to it.
         outside: list[tuple[list[Any], list[Any], bool]] = []
         self._scan(model, self.leader, outside, isinstance(model, LeaderData))
@@ -142,6 +144,13 @@ class Players:
             checkpoint()
             player = Player(block)
             self.followers.append(player)
+        if player is not self.leader and isinstance(block, PiecewiseData):
+            from pyomo_bighype.extraction.piecewise import restated  # it imports this module
+
+            if relations := restated(block):
+                player.constraints += relations
+                self._restated.add(id(block))
+                return
         self._scan(block, player, outside, declared or is_leader)
 
     def _check_claims(self) -> None:
@@ -203,6 +212,11 @@ class Players:
                 "Fix the variable, or activate the follower."
             )
         block = variable.parent_block()
+        if id(block) in self._restated:
+            raise BilevelError(
+                f"'{name}' is in use, but a follower's Piecewise is solved without its weights. "
+                "Use its two variables only, or give it pw_repn='CC'."
+            )
         while block is not None and block is not self.model:
             if isinstance(block, FollowerData):
                 break

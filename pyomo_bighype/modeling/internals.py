@@ -6,8 +6,10 @@ from itertools import filterfalse
 from operator import attrgetter
 from typing import Any
 
+from pyomo.core import value
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.global_set import UnindexedComponent_set
+from pyomo.core.base.piecewise import Bound
 from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.opt.base.solvers import OptSolver
 
@@ -16,6 +18,7 @@ __all__ = [
     "active_members",
     "attach_symbols",
     "free_variables",
+    "graph_points",
     "holding",
     "is_scalar",
     "parse_options",
@@ -27,6 +30,12 @@ __all__ = [
 def is_scalar(args: tuple[Any, ...]) -> bool:
     """Whether a component declared with these positional arguments has no index."""
     return not args or (len(args) == 1 and args[0] is UnindexedComponent_set)
+
+
+def graph_points(piecewise: Any) -> list[tuple[float, float]]:
+    """The breakpoints of a `Piecewise` that is an equation, and none for a bound."""
+    pairs = zip(piecewise._domain_pts, piecewise._range_pts)
+    return [(value(a), value(b)) for a, b in pairs if piecewise._bound_type == Bound.Equal]
 
 
 def holding(data_class: type) -> Callable[[Any], Any]:

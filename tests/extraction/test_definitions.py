@@ -134,6 +134,7 @@ def test_results_that_are_not_loaded_hold_the_defined_values():
 def test_a_transformed_model_keeps_the_definitions():
     m = accounts()
     pyo.TransformationFactory("bighype.sos1").apply_to(m)
+    pytest.importorskip("gurobipy")
     pyo.SolverFactory("gurobi_direct").solve(m)
     assert (m.income(), m.f.net()) == pytest.approx((16, 8), abs=1e-2)
 

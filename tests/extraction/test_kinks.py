@@ -1,11 +1,15 @@
 """abs, max, min and Expr_if in every position, against answers that follow by hand."""
 
+import pickle
+
 import pyomo.environ as pyo
 import pytest
+from kinked_games import KinkedGame
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
-from small_games import BOTH, aims, game, rivals, shop, solved
+from small_games import BOTH, aims, game, near, refused, rivals, shop, solved
 
 import pyomo_bighype as bh
+from pyomo_bighype.extraction.assembly import read_model
 
 CASES = []
 
@@ -211,3 +215,151 @@ def bounds_decide_the_piece():
 @pytest.mark.parametrize(("build", "right"), CASES)
 def test_a_kink_is_solved_exactly(build, right, solver):
     solved(build(), solver, right)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 7, 22, 41])
+def test_random_kinks_agree_with_a_grid(seed):
+    drawn = KinkedGame(seed)
+    m = solved(drawn.model(), "bighype", drawn.optimum())
+    m.x.value = x = 1.2345
+    bh.equilibrium(m)
+    assert m.f.y[0].value == near(float(drawn.reply(x))) and bh.verify(m).ok
+    for found, function in (
+        (bh.hypergradient(m)[m.x], drawn.value),
+        (bh.sensitivity(m)[m.f.y[0], m.x], drawn.reply),
+    ):
+        assert found == pytest.approx((function(x + 1e-3) - function(x - 1e-3)) / 2e-3, abs=5e-3)
+
+
+def tariff(kind, values=(0, 2, 18), **options):
+    """Four units cost the follower a half each, and the next four cost 4 each, beside the price."""
+    m, x, y = game(y=(0, 8))
+    m.f.fee = pyo.Var()
+    m.f.curve = pyo.Piecewise(
+        m.f.fee, y, pw_pts=[0, 4, 8], f_rule=list(values), pw_constr_type=kind, **options
+    )
+    return aims(m, y**2 / 2 + (x - 10.5) * y + m.f.fee, x * y)
+
+
+@pytest.mark.parametrize("solver", BOTH)
+@pytest.mark.parametrize("kind", ["LB", "EQ"])
+def test_a_followers_convex_piecewise(kind, solver):
+    """It buys 4 units at any price from 2.5 to 6."""
+    m = solved(tariff(kind), solver, 24)
+    assert m.f.fee.value == near(2)
+    assert pickle.loads(pickle.dumps(m)).f.fee.value == near(2)
+
+
+def test_a_followers_concave_piecewise_is_refused():
+    refused(tariff("EQ", (0, 16, 18)), "'f.cost'", "not convex")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x, y: -abs(y - 1),
+        lambda x, y: (x - 2) * abs(y - 1),
+        lambda x, y: least(y, 2),
+        lambda x, y: abs(abs(y - 3) - 1),
+    ],
+)
+def test_a_followers_kink_in_another_position_is_refused(term):
+    m, x, y = shop()
+    m.f.cost.expr += term(x, y)
+    refused(m, "'f.cost'", "not convex")
+
+
+def test_a_follower_cannot_keep_away():
+    m, _, y = shop()
+    m.f.away = pyo.Constraint(expr=abs(y - 3) >= 1)
+    refused(m, "'f.away'", "not convex")
+
+
+def test_a_rival_within_a_constraints_kink_is_refused():
+    m, x, a, b = rivals()
+    m.f[0].close = pyo.Constraint(expr=abs(a - b) <= 1)
+    refused(aims(m, [(a - x) ** 2, b**2], a), "'f[0].close'", "'f[1].y'")
+
+
+def test_a_jump_is_refused():
+    m, x, _ = shop()
+    m.goal.expr -= pyo.Expr_if(x >= 3, x, 0)
+    refused(m, "'goal'", "Expr_if")
+
+
+def test_a_constraint_with_kinks_has_its_dual():
+    """At x = 4 the reply is (3, -1), and the cost falls by 2 for each unit of x."""
+    m = solved(follower_within_a_diamond(), "bighype", 2.75)
+    assert m.dual[m.f.budget] == near(-2)
+    assert len(m.dual) == 1 and len(m.rc) == 3
+
+
+@pytest.mark.parametrize("build", [follower_pays_for_a_move, kink_between_rivals])
+def test_verify_finds_the_gain_across_a_kink(build):
+    """At x = 1/2 each follower's best reply is on its kink, which is 1 away."""
+    m = build()
+    y, *others = (variable for f in m.f.values() for variable in f.y.values())
+    m.x.value, y.value = 0.5, 1 if others else 2
+    for other in others:
+        other.value = 0
+    assert bh.verify(m).max_gain == near(1 if others else 3)
+
+
+@pytest.mark.parametrize("name", ["bigm", "sos1"])
+@pytest.mark.parametrize(
+    ("build", "right"), [(follower_pays_for_a_move, -0.5), (leader_keeps_away, 12)]
+)
+def test_a_transformation_writes_the_hidden_parts(build, right, name):
+    m = build()
+    pyo.TransformationFactory(f"bighype.{name}").apply_to(m)
+    assert all(" of " in index for index in m.kkt.auxiliary)
+    pytest.importorskip("gurobipy")
+    pyo.SolverFactory("gurobi_direct").solve(m)
+    assert pyo.value(m.goal) == pytest.approx(right, abs=1e-3)
+
+
+def linear():
+    """y follows x up to 6, and the distance of y from 2 is worth twice the cost of x."""
+    m, x, y = game(y=(0, 6))
+    return aims(m, abs(y - x), 2 * abs(y - 2) - x / 2)
+
+
+def test_a_file_holds_the_kinks_as_linear_rows(tmp_path):
+    bh.write_mps(linear(), tmp_path / "kinks.mps")
+    copy = bh.read_mps(tmp_path / "kinks.mps")
+    pyo.SolverFactory("bighype.mip").solve(copy)
+    assert pyo.value(copy.objective) == near(5)
+
+
+def test_an_integer_follower_has_kinks_too():
+    """x = 5.5 is the least price at which the tie between 5 and 6 lets the leader have 6."""
+    m = linear()
+    m.f.y.domain = pyo.Integers
+    solved(m, "bighype.mip", 5.25)
+
+
+def test_the_persistent_solver_follows_a_kink_and_the_bounds_that_decide_it():
+    m, x, _ = shop()
+    m.centre = pyo.Param(initialize=3, mutable=True)
+    m.goal.expr -= 4 * abs(x - m.centre)
+    solver, found = pyo.SolverFactory("bighype.persistent"), []
+    for centre, lower in ((3, 3.5), (3, 0), (5, 0), (5, 0)):
+        m.centre.value, x.lb = centre, lower
+        results = solver.solve(m)
+        found.append(x.value)
+    assert found == near([3.5, 3, 5, 5])
+    assert not results.extra_info.counts.get("extractions")
+
+
+def test_many_kinks_of_the_leader_need_no_constraints():
+    """Follower i takes x + i / 40, and the sum of its distances from 3 is least at the median."""
+    m, x, *y = rivals(41)
+    aims(m, [(q - x - i / 40) ** 2 for i, q in enumerate(y)], -sum(abs(q - 3) for q in y))
+    assert not len(read_model(m).game.lower)
+    assert solved(m, "bighype", -10.5, starts=1).x.value == near(2.5)
+
+
+def test_the_views_of_a_game_with_kinks():
+    m = leader_gains_by_the_reply()
+    assert bh.extract(m).x == [m.x]
+    assert bh.compare(m, ["bighype"]).rows[0].objective == near(20.25)

@@ -11,7 +11,7 @@ from pyomo.core import Block
 from pyomo.gdp import Disjunct
 
 from pyomo_bighype.errors import OptionError
-from pyomo_bighype.extraction.hidden import Hidden
+from pyomo_bighype.extraction.hidden import component_of
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.methods.mip.limits import Limits, widened
 from pyomo_bighype.modeling.shared import SharedValue
@@ -125,7 +125,7 @@ def _holds_a_disjunct(component: Any) -> bool:
 
 
 def _enclosing(component: Any) -> Iterator[Any]:
-    component = component.source if isinstance(component, Hidden) else component
+    component = component_of(component)
     while component is not None:
         yield component
         yield component.parent_component()
