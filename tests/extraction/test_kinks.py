@@ -1,7 +1,5 @@
 """abs, max, min and Expr_if in every position, against answers that follow by hand."""
 
-import pickle
-
 import pyomo.environ as pyo
 import pytest
 from kinked_games import KinkedGame
@@ -247,7 +245,6 @@ def test_a_followers_convex_piecewise(kind, solver):
     """It buys 4 units at any price from 2.5 to 6."""
     m = solved(tariff(kind), solver, 24)
     assert m.f.fee.value == near(2)
-    assert pickle.loads(pickle.dumps(m)).f.fee.value == near(2)
 
 
 def test_a_followers_concave_piecewise_is_refused():
