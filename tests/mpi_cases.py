@@ -68,6 +68,20 @@ def solved(m, comm, **options):
 
 
 @into(ANSWERS)
+def kinks_definitions_and_a_curved_cap(comm):
+    m = market(dealt(comm, 5))
+    for firm in m.firm.values():
+        firm.net = pyo.Var()
+        firm.books = pyo.Constraint(expr=firm.net == firm.profit.expr - abs(firm.y - 20) / 2)
+        firm.profit.expr = firm.net
+    m.profit.expr -= 20 * abs(m.x - 10) + abs(m.total - 14)
+    m.cap = bh.SharedConstraint(expr=m.total**2 <= 225, sharing="priced")
+    found = solved(m, comm)
+    errors = [pyo.value(firm.books.body) for firm in m.firm.values()]
+    return found | {"price": m.cap.price, "errors": errors}
+
+
+@into(ANSWERS)
 def round_robin(comm):
     return solved(market(dealt(comm, 5)), comm, starts=2)
 

@@ -316,6 +316,18 @@ def other_shared_constraint(m):
     m.cap = bh.SharedConstraint(expr=m.total <= 10 + min(m.firm), sharing="priced")
 
 
+@on_all("abs of profit", "without comm")
+def reward_for_a_kink(m):
+    m.profit.expr += abs(m.total - 14)
+
+
+@on_one("An Aggregate uses", "].supply'", "without comm")
+def aggregate_of_a_defined_variable(m):
+    firm = first_firm(m)
+    firm.effort = pyo.Var()
+    firm.supply = pyo.Constraint(expr=firm.y == firm.effort**2)
+
+
 @on_all("'profit' uses the multiplier 'firm[0].cap_dual")
 def multiplier_of_a_follower(m):
     first_firm(m).cap = pyo.Constraint(expr=first_firm(m).y <= 1)

@@ -110,6 +110,15 @@ def test_a_later_solve_without_comm_sees_a_plain_expression(ranks, size):
         assert result["profit"] == pytest.approx(reach**2 / 4 / (len(costs) + 1), rel=1e-6)
 
 
+@several
+def test_kinks_definitions_and_a_curved_cap(ranks, size):
+    """The leader stays on its kink. The cap holds the total at 15, where each sells 4.3 - cost."""
+    results = ranks(size, "kinks_definitions_and_a_curved_cap")
+    check_market(results, 10, 4.3)
+    assert common(results, "price") == pytest.approx((15.5 - 4.3) / 30, rel=1e-4)
+    assert max(abs(error) for result in results for error in result["errors"]) < 1e-8
+
+
 @any_size
 def test_the_leader_constrains_an_aggregate(ranks, size):
     price = (20 - sum(BASES) + sum(COSTS)) / 5
