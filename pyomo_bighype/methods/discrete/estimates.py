@@ -57,6 +57,14 @@ class Estimates:
             self._footprints = np.zeros((self._lattice.count, len(footprint)), dtype=np.float32)
         self._footprints[j] = footprint / (np.linalg.norm(footprint) or 1.0)
 
+    def note_swap(self, step: int, partner: int, before: Trial, after: Trial) -> None:
+        """The step can be taken with this partner only, so it gets the gain of both."""
+        self.note(step, before, after)
+        if self.has_value[step]:
+            self.note(partner, before, after)
+            self.gains[partner], self._effects[partner] = 0.0, 0.0
+        self.note_pair(step, partner, before, after)
+
     def note_pair(self, first: int, second: int, before: Trial, after: Trial) -> None:
         excess = after.objective - before.objective - self.gains[[first, second]].sum()
         for one, other in ((first, second), (second, first)):
@@ -81,6 +89,7 @@ class Estimates:
         for step in [step for step in self.excess if is_near[step % count]]:
             for other in self.excess.pop(step):
                 self.excess.get(other, {}).pop(step, None)
+                self.is_fresh[other] &= not move[step % count]
 
     def changes(self, at: Trial, first: int | None = None) -> Array:
         """For each step, after the `first` if there is one: the change of a penalised objective."""

@@ -85,12 +85,22 @@ class Neighbours:
     def _stale(self, at: Trial, steps: Array) -> Iterator[Trial]:
         """The steps on which a move has borne, the longest untried first.
 
-        One that breaks a constraint on the integers is tried too, for what it tells of pairs.
+        One that breaks a constraint on the integers is tried too, for what it tells of pairs. But
+        where one of several options must be chosen, a step is tried with the only one that fits.
         """
-        estimates = self.estimates
+        estimates, whole = self.estimates, self._trials.whole(at)
+        is_blocked = ~self._lattice.allowed_steps(whole)
+        partners = {step: self._partners(whole, step, steps) for step in steps[is_blocked[steps]]}
+        only = {step: found[0] for step, found in partners.items() if len(found) == 1}
+        only = {step: partner for step, partner in only.items() if is_blocked[partner]}
         order = steps[np.lexsort((estimates.gains[steps], estimates.tried[steps]))]
         for step in order[~estimates.is_fresh[order]].tolist():
-            yield self._single(at, step)
+            if step in only:
+                trial = self._value(self._lattice.moved(whole, step, only[step]), at)
+                estimates.note_swap(step, only[step], at, trial)
+                yield trial
+            elif step not in only.values():
+                yield self._single(at, step)
 
     def _exchanges(self, at: Trial, steps: Array) -> Iterator[Trial]:
         """One integer up and another down, where they move the same followers."""
@@ -109,18 +119,20 @@ class Neighbours:
         estimates, count, whole = self.estimates, self._lattice.count, self._trials.whole(at)
         steps = steps[estimates.has_value[steps]]
         usable = set(steps.tolist())
-        moves = [((step,), estimates.gains[step]) for step in steps.tolist()]
+        moves: list[tuple[tuple[int, ...], float]] = [
+            ((step,), estimates.gains[step]) for step in steps.tolist()
+        ]
         moves += [
             ((one, other), estimates.gains[[one, other]].sum() + excess)
             for one in steps.tolist()
             for other, excess in estimates.excess.get(one, {}).items()
-            if one < other and other in usable and excess < 0
+            if one < other and other in usable and excess <= 0
         ]
         gains = np.array([gain for _, gain in moves])
         if count < _MANY or not (len(moves) and (gains.min() < 0 or not at.is_feasible)):
             return
-        entries = np.array([(step, k) for k, (move, _) in enumerate(moves) for step in move]).T
-        takes = from_entries(np.ones(entries.shape[1]), *entries, (2 * count, len(moves)))
+        rows, columns = zip(*[(step, k) for k, (move, _) in enumerate(moves) for step in move])
+        takes = from_entries(np.ones(len(rows)), rows, columns, (2 * count, len(moves)))
         rivals = np.argwhere(np.triu(estimates.overlaps(np.arange(count)) + np.eye(count)))
         most = len(moves)
         for _ in range(_HOPES):
@@ -165,14 +177,19 @@ class Neighbours:
         self, at: Trial, firsts: Array, steps: Array, count: int
     ) -> list[tuple[float, int, int]]:
         """For each first step the best few that may follow, as (expected change, first, second)."""
-        lattice, whole, pairs = self._lattice, self._trials.whole(at), []
+        whole, pairs = self._trials.whole(at), []
         for first in firsts.tolist():
-            is_allowed = lattice.allowed_steps(lattice.moved(whole, first))[steps]
-            others = steps[is_allowed & (steps % lattice.count != first % lattice.count)]
+            others = self._partners(whole, first, steps)
             changes = self.estimates.changes(at, first)[others]
             best = np.argsort(changes, kind="stable")[:count]
             pairs += [(c, first, s) for c, s in zip(changes[best].tolist(), others[best].tolist())]
         return pairs
+
+    def _partners(self, whole: Array, first: int, steps: Array) -> Array:
+        """Those of the steps that move another integer, and that the rows allow after the first."""
+        lattice = self._lattice
+        is_allowed = lattice.allowed_steps(lattice.moved(whole, first))[steps]
+        return steps[is_allowed & (steps % lattice.count != first % lattice.count)]
 
     def _single(self, at: Trial, step: int) -> Trial:
         trial = self._value(self._lattice.moved(self._trials.whole(at), step), at)

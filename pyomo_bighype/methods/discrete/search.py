@@ -141,7 +141,9 @@ class _IntegerSearch:
         if self._moved(trial) and len(held):
             trial = neighbours.improve(trial, self._moved, held, False)
         if self._may_move():
-            trial = neighbours.improve(trial, self._moved, _NONE, self._lattice.count <= _FEW)
+            trial = neighbours.improve(trial, self._moved, _NONE, False)
+        if self._may_move() and (trial is trials.best or self._lattice.count <= _FEW):
+            trial = neighbours.improve(trial, self._moved, _NONE, True)
         if self._may_move() and trial.point is not None:
             self._ends.append(trial._replace(warm=None))
         if before is trials.best:

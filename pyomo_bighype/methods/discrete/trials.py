@@ -11,7 +11,10 @@ from pyomo_bighype.methods.termination import Unbounded
 from pyomo_bighype.numerics.arrays import Array, Box, inside
 
 # In Newton steps, which on small games are mostly overhead, as these are.
-_WORK = {"newton steps": 1, "linear programs": 2, "integer programs": 30, "integer trials": 10}
+_WORK = {
+    "newton steps": 1, "linear programs": 2, "hypergradients": 4, "integer trials": 20,
+    "integer programs": 30,
+}  # fmt: skip
 _DORMANT, _NO_EFFECT = 1e-3, 1e-5  # of the largest effect of a decision; of a scaled objective
 
 
