@@ -5,7 +5,7 @@ written. So the root of a sum of squares becomes a `Kink`, and such a row is div
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,9 +24,16 @@ _DENSE_VARIABLES = 2000  # the most in a quadratic that is not written as a sum 
 
 
 class Cones:
-    """`heights` holds each constraint that has been divided, with its divisor."""
+    """`heights` holds each constraint that has been divided, with its divisor.
 
-    def __init__(self, algebra: Algebra, trends: Trends, maxima: Maxima) -> None:
+    A ball whose radius the leader sets is convex as written, but r ** 2 hides the slope in r at
+    zero. It becomes a cone too if `divides_ball` says so of its constraint.
+    """
+
+    def __init__(
+        self, algebra: Algebra, trends: Trends, maxima: Maxima, divides_ball: Callable[[Any], bool]
+    ) -> None:
+        self._divides_ball = divides_ball
         self._algebra, self._trends, self._maxima = algebra, trends, maxima
         self._atoms = algebra.atoms
         self.heights: list[tuple[Any, dict[int, float], float]] = []
@@ -101,7 +108,7 @@ class Cones:
         return form
 
     def _of_squares(self, excess: Form, i: int, source: Any) -> Form | None:
-        """For |u|^2 - w a b <= 0, where follower i moves a and b, the row divided by a."""
+        """The row |u|^2 - w a b <= 0 over a, where follower i moves a and b, or a is b."""
         algebra = self._algebra
         if any(node[0].degree != 2 for _, node in excess.terms) or algebra.kinks_in(excess):
             return None
@@ -110,7 +117,9 @@ class Cones:
                 continue
             factors = [algebra.operand(node[1][end]) for end in (0, -1)]
             if not all(algebra.own_part(factor.linear, i) for factor in factors):
-                continue
+                is_square = len({(*f.linear.items(), f.constant) for f in factors}) == 1
+                if not (is_square and self._divides_ball(source)):
+                    continue
             first, second = map(self._sign, factors)
             if weight * first * second >= 0:
                 continue

@@ -111,7 +111,7 @@ class Reader:
         self.maxima = Maxima(self.algebra, self.trends)
         self.walker.read_kink = self.maxima.read
         self.definitions = Definitions(self.algebra, self.trends, self.maxima)
-        self.cones = Cones(self.algebra, self.trends, self.maxima)
+        self.cones = Cones(self.algebra, self.trends, self.maxima, self._divides_ball)
         self.kinks = Kinks(self, self.algebra, self.trends, self.maxima)
         self.sharing = self._sharing()
 
@@ -126,6 +126,15 @@ class Reader:
             self.costs.append(cost, source)
         for player in players.followers:
             _require_a_decision(player)
+
+    @cached_property
+    def _priced(self) -> set[int]:
+        """The constraints that have a `dual_of`."""
+        return {id(v.parent_component().constraint(v.index())) for v in self.players.multipliers}
+
+    def _divides_ball(self, constraint: Any) -> bool:
+        is_as_written = self.purpose.keeps_columns or self.purpose is Purpose.POINT
+        return not is_as_written and id(constraint) not in self._priced
 
     def _sharing(self) -> Sharing:
         return Sharing(self)
@@ -187,7 +196,6 @@ class Reader:
     def _read_followers(self) -> None:
         """All rows come first, since any cost may use a variable that one of them defines."""
         followers, owner = self.players.followers, self.atoms.owner.__getitem__
-        priced = {id(v.parent_component().constraint(v.index())) for v in self.players.multipliers}
         waiting = []
         for i in self._read_plain_rows():
             checkpoint()
@@ -195,7 +203,7 @@ class Reader:
             if any(
                 row[1].terms or not allowed.issuperset(map(owner, row[1].linear)) for row in rows
             ):
-                waiting.append((i, self.definitions.of_follower(i, rows, priced)))
+                waiting.append((i, self.definitions.of_follower(i, rows, self._priced)))
                 continue
             for lower, form, upper, constraint in rows:
                 self._restrict_follower(i, form.linear, lower, upper, constraint)

@@ -117,9 +117,9 @@ class Mpcc:
         if not len(self._bends):
             return self._bends
         rows = self._bends[z[self._w + self._bends] > _COLLAPSED]
-        return np.union1d(rows, self._apexes(z)[0])
+        return np.union1d(rows, self.apexes(z)[0])
 
-    def _apexes(self, z: Array) -> tuple[Array, Array]:
+    def apexes(self, z: Array) -> tuple[Array, Array]:
         return self.game.lagrangian.apexes(z[self.game.parts[0]], z[self.game.parts[1]], _APEX)
 
     def held(self, z: Array) -> Array:
@@ -132,7 +132,7 @@ class Mpcc:
 
     def is_at_apex(self, z: Array) -> bool:
         """Whether a follower has chosen the apex of a cone, where no branch is smooth."""
-        return len(self._bends) > 0 and len(self._apexes(z)[1]) > 0
+        return len(self._bends) > 0 and len(self.apexes(z)[1]) > 0
 
     def size(self, trial: Trial) -> float:
         """The largest entry of z, to which rounding errors are in proportion."""

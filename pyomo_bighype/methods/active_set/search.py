@@ -9,7 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_bighype.certify.gate import leader_violation
-from pyomo_bighype.followers.newton.exact import is_collapsing, on_active_set, on_bounds
+from pyomo_bighype.followers.newton.exact import (
+    exact_equilibrium,
+    is_collapsing,
+    on_active_set,
+    on_bounds,
+)
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.mpcc import Branch, Mpcc, Trial
@@ -37,7 +42,9 @@ class ActiveSetSearch:
 
     def __call__(self, point: Point, active: Array) -> Point | None:
         """The local optimum that the walk from this point and active set ends at, if any."""
-        if is_collapsing(self._game, point):
+        if self._game.has_curves and len(self.mpcc.apexes(self.mpcc.trial(point).z)[0]):
+            point = exact_equilibrium(self._newton, point.x) or point
+        elif is_collapsing(self._game, point):
             point = on_active_set(self._newton, point, active)
         start, branch = self.mpcc.trial(point), Branch.of(active)
         if not (self._is_dense or self._game.is_affine_in_y):
