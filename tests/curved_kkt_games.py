@@ -81,6 +81,59 @@ def no_station():
     return station(price=8.0)
 
 
+def no_station_of_any_size():
+    return station(price=8.0, domain=pyo.Reals)
+
+
+def cone():
+    """The reply is (0.6, 0.8) x, and 7 x - x ** 2 peaks at x = 3.5."""
+    m, x, y = one_follower(x=(1, 10), y=(None, None))
+    m.f.other = pyo.Var()
+    m.f.row = pyo.Constraint(expr=pyo.sqrt(y**2 + m.f.other**2) <= x)
+    return aims(m, -3 * y - 4 * m.f.other, 5 * (y + m.f.other) - x**2), 12.25
+
+
+def apex():
+    """The follower pays the norm and earns x y, so it stays at the apex for every x below one."""
+    m, x, y = one_follower(x=(0, 3), y=(-2, 2))
+    m.f.other, m.f.height = pyo.Var(bounds=(-2, 2)), pyo.Var(bounds=(None, 9))
+    m.f.row = pyo.Constraint(expr=pyo.sqrt(y**2 + m.f.other**2) <= m.f.height)
+    return aims(m, m.f.height - x * y, 1 - y - (x - 0.5) ** 2), 1.0
+
+
+def rotated_cone():
+    """The least y + x other with y other >= 4 has y = 2 sqrt(x), and 2 y - x peaks at x = 4."""
+    m, x, y = one_follower(x=(1, 9), y=(0, 20))
+    m.f.other, m.f.side = pyo.Var(bounds=(0, 20)), pyo.Var(bounds=(2, 5))
+    m.f.row = pyo.Constraint(expr=m.f.side**2 <= y * m.f.other)
+    return aims(m, y + x * m.f.other, 2 * y - x), 4.0
+
+
+def idle_root():
+    """Below a price of zero nothing is made, and the root's slope is infinite. So x = -2."""
+    m, x, y = one_follower(x=(-2, 4), y=(0, 9))
+    m.f.output = pyo.Var(bounds=(0, 5))
+    m.f.row = pyo.Constraint(expr=m.f.output <= pyo.sqrt(y))
+    return aims(m, y - x * m.f.output, m.f.output - x), 2.0
+
+
+def touching(top=2.0):
+    """y = x - 1, and `rest` is one. At x = 2 only y = 1 is left, with no Slater point."""
+    m, x, y = one_follower(x=(0, top), y=(-5, 5))
+    m.f.rest = pyo.Var(bounds=(0, 9))
+    m.f.row, m.f.floor = pyo.Constraint(expr=y**2 <= 1), pyo.Constraint(expr=y >= x - 1)
+    return aims(m, y + (m.f.rest - 1) ** 2, m.f.rest - (x - 1) ** 2), 1.0
+
+
+def no_multipliers():
+    """Dempe and Dutta (2012): the reply is y = -sqrt(x / 2), and has no multipliers at x = 0."""
+    m, x, y = one_follower(x=(0, 4), y=(None, None))
+    m.f.other = pyo.Var()
+    m.f.row = pyo.Constraint(expr=y**2 - m.f.other <= x)
+    m.f.cap = pyo.Constraint(expr=y**2 + m.f.other <= 0)
+    return aims(m, y, 1 - x), 1.0
+
+
 def shadow_price():
     """y = sqrt(x), at a multiplier of (6 - y) / y. Its rent x (6 - y) / y peaks at y = 3."""
     m, x, y = one_follower(x=(1, 25), y=(0, 9))
@@ -90,5 +143,6 @@ def shadow_price():
 
 CURVED = [
     budget, parabola, curved_side, exponential, production, bilinear_equality, road, station,
-    no_station, shadow_price,
+    no_station, no_station_of_any_size, cone, apex, rotated_cone, idle_root,
+    shadow_price,
 ]  # fmt: skip
