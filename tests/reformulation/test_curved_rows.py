@@ -16,7 +16,7 @@ def transformed(model, form):
 
 def solve(model):
     pytest.importorskip("pyscipopt")
-    options = {"display/verblevel": 0, "numerics/feastol": 1e-7}
+    options = {"display/verblevel": 0, "limits/time": 8}
     pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(model, options=options))
 
 

@@ -20,6 +20,7 @@ from pyomo_bighype.methods.mip.lifting import CurvedJet
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, times
 from pyomo_bighype.methods.mip.translation import Term, Translator, forms
 
+_ONE: Terms = {(): 1.0}
 _BLUNTING = 1e-8  # of a form's slopes; a smaller constant is within every solver's tolerance
 
 
@@ -109,7 +110,7 @@ class Curves:
         sides = [add_to({}, square.operands[0], _root(square)) for square in squares]
         if self._may_rescale and (radius := self._radius(r)):
             return self._cone(k, sides, radius, radius)._replace(unit=radius)
-        return self._ball(k, sides, r, r) if self._may_rescale or self._may_vanish(r) else None
+        return self._ball(k, sides, _ONE, r)
 
     def _quotients(self, k: int, terms: list[Term], linear: Terms, is_priced: bool) -> Curve:
         """A row of `CONE` terms. It is a ball if the leader sets a radius that is not linear."""
@@ -119,35 +120,40 @@ class Curves:
         if is_priced or is_plain or self._uses_y(height) or self._uses_y(level):
             return self._cone(k, sides, height, level)
         self._program.rows.append(Row(level, 0.0, math.inf, Label("cone", k)))
-        return self._ball(k, sides, self._lifter.placed(self._lifter.product(height, level)), level)
+        return self._ball(k, sides, height, level)
 
-    def _ball(self, k: int, sides: list[Terms], r: Terms, unit: Terms) -> Curve:
-        """The row u'u <= r(x) times unit / r, with the entries of u in `sides`.
+    def _ball(self, k: int, sides: list[Terms], height: Terms, level: Terms) -> Curve:
+        """The row u'u / t <= b as for `_cone`, where t and b are the leader's, and r = t b.
 
-        With s = multiplier * unit, its pull along u is p = 2 s u / r. Stated as r p = 2 s u, that
-        leaves p free where the row says u = 0, as for an equality.
+        Its pull along u is p = 2 multiplier u / t. At r = 0 the row says u = 0, so p is free there.
         """
-        lifter, program, label = self._lifter, self._program, Label("cone", k)
-        s: Terms = {(column := program.multipliers[k],): 1.0}
-        s = s if self._may_rescale else lifter.placed(lifter.product(s, unit))
-        twice = add_to({}, s, 2.0)
-        slack, gap = dict(r), dict(twice)
+        lifter, label, column = self._lifter, Label("cone", k), self._program.multipliers[k]
+        r = lifter.placed(lifter.product(height, level))
+        slack = dict(r)
+        gap: Terms = {(column,): 2.0}
+        dual: Terms = {(column, column): 4.0}
         pulls: dict[int, Terms] = defaultdict(dict)
-        dual: Terms = {(column, column): 4.0}  # for a constant r, that is at least r p'p
         for side in sides:
             u = self._column_for(side)
-            p = lifter.quotient(lifter.product(twice, u), r, -math.inf)
+            p = lifter.product({(column,): 2.0}, u)
+            if self._may_rescale:  # the column holds multiplier * b, which stays finite
+                p = lifter.quotient(p, r, -math.inf)
+                add_to(gap, lifter.product(p, side), -1.0)
+                add_to(dual, lifter.product(p, p), -r.get((), 0.0))
+            else:
+                p = p if height == _ONE else lifter.quotient(p, height, -math.inf)
+                add_to(p, lifter.quotient({}, r, -math.inf) if self._may_vanish(r) else {})
             add_to(slack, lifter.product(u, u), -1.0)
-            add_to(gap, lifter.product(p, side), -1.0)
-            add_to(dual, lifter.product(p, p), -r.get((), 0.0))
             self._pull(pulls, side, p)
             if (radius := self._radius(r)) is not None:
                 self._bound(u, radius, label)
-        if self._may_rescale:  # these follow from complementarity, but a solver cannot see that
-            program.rows.append(Row(gap, 0.0, 0.0, label))
-            if list(r) == [()]:
-                program.rows.append(Row(dual, 0.0, math.inf, label))
-        return Curve(slack, pulls, gap, s, unit=unit if self._may_rescale else None)
+        if not self._may_rescale:
+            return Curve(slack, pulls, times(slack, column), {(column,): 1.0})
+        # Both follow from complementarity, but a solver cannot see that.
+        self._program.rows.append(Row(gap, 0.0, 0.0, label))
+        if list(r) == [()]:
+            self._program.rows.append(Row(dual, 0.0, math.inf, label))
+        return Curve(slack, pulls, gap, {(column,): 1.0}, unit=level)
 
     def _cone(self, k: int, sides: list[Terms], height: Terms, level: Terms) -> Curve:
         """The row u'u / t <= b, with the entries of u in `sides`, t in `height` and b in `level`.

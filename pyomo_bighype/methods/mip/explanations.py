@@ -64,7 +64,7 @@ def column_name(kkt: Kkt, column: int) -> str:
     if kind == "priority":
         return f"the multiplier of '{names.cost(number)}'"
     rule = kkt.program.definitions[column]
-    rule = rule.above if isinstance(rule, Quotient) else rule
+    rule = (rule.above or rule.below) if isinstance(rule, Quotient) else rule
     first = rule.argument if isinstance(rule, Function) else next(key for key in rule if key)[0]
     name = column_name(kkt, first)
     return name if name.startswith("a term") else f"a term in {name}"

@@ -33,13 +33,17 @@ def scaled_near(presolved: Presolved, point: Point | None, timer: Timer) -> Scal
 
 
 def _is_pinched(presolved: Presolved, point: Point) -> bool:
-    """Whether a follower's set has all but shrunk to a point there, which suggests no size."""
+    """Whether the point lies at an apex, at the zero of a root, or in a set without room.
+
+    Its tiny values then stand for zeros, and suggest no size.
+    """
     scaled = presolved.scaled
     curves = scaled.game.curves
     assert curves is not None
     x, y, multipliers = scaled.down(presolved.reduce(point))
     heights = Cones.of(curves).heights(curves, np.r_[x, y])
-    return largest(multipliers[scaled.game.is_curved]) > LARGE or bool((heights < 1 / LARGE).any())
+    steep = np.r_[multipliers[scaled.game.is_curved], scaled.game.tangent(x, y).R.data]
+    return not largest(steep) <= LARGE or bool((heights < 1 / LARGE).any())
 
 
 def are_close(first: Scaled, second: Scaled, factor: float) -> bool:

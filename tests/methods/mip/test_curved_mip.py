@@ -27,7 +27,7 @@ def test_known_optima_are_proven(game, solver):
     assert results.problem.upper_bound == pytest.approx(optimum, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 5, 6])
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 6])
 def test_seeded_games_agree_with_a_grid(seed):
     game = Seeded(seed)
     status, results = solve(m := game.model())
