@@ -11,6 +11,7 @@ from pyomo.core import Block, Constraint, Objective, Transformation
 
 from pyomo_bighype.errors import BilevelError, OptionError
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.extraction.hidden import Hidden
 from pyomo_bighype.extraction.ownership import Players
 from pyomo_bighype.extraction.problem import Problem
 from pyomo_bighype.extraction.purpose import Purpose
@@ -27,6 +28,7 @@ from pyomo_bighype.process import reading
 from pyomo_bighype.reformulation.writer import Writer, side_of
 
 logger = logging.getLogger("pyomo.bighype")
+_HIDDEN = "hidden"  # the side of a row that extraction has added for a component
 
 
 @dataclass(eq=False)
@@ -109,7 +111,7 @@ class KktTransformation(Transformation):
         writer = Writer(problem, program, block)
         writer.write()
         block.bighype_entries = [
-            Entry(name, source_of(problem, k), side_of(problem, k), writer.columns[column])
+            _entry(problem, k, name, writer.columns[column])
             for k, (name, column) in enumerate(zip(writer.row_names, program.multipliers))
         ]
         return writer
@@ -126,7 +128,8 @@ class KktTransformation(Transformation):
         found = [
             entry
             for entry in entries_of(component)
-            if entry.source is component and side in (None, entry.side, entry.name)
+            if entry.source is component
+            and (side == entry.name or (entry.side != _HIDDEN and side in (None, entry.side)))
         ]
         if not found:
             raise BilevelError(
@@ -155,6 +158,14 @@ class KktTransformation(Transformation):
                 reason = str(error).strip().splitlines()[-1].strip()
                 raise OptionError(f"Option '{key}' cannot be {value!r}: {reason}") from error
         return config
+
+
+def _entry(problem: Problem, k: int, name: str, multiplier: Any) -> Entry:
+    """A hidden row holds the reader, which cannot be pickled, so its entry has only its origin."""
+    source, side = source_of(problem, k), side_of(problem, k)
+    while isinstance(source, Hidden):
+        source, side = source.source, _HIDDEN
+    return Entry(name, source, side, multiplier)
 
 
 def entries_of(component: Any) -> list[Entry]:

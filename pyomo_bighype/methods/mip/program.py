@@ -100,7 +100,8 @@ class Program:
     def linear_slack(self, k: int) -> Terms:
         """The slack of a row, which gets a column of its own if it holds a product."""
         if any(len(key) == 2 for key in self.slacks[k]):
-            self.slacks[k] = {(self.define(Label("slack", k), self.slacks[k]),): 1.0}
+            column = self.define(Label("slack", k), self.slacks[k])
+            self.slacks[k], self.lower[column] = {(column,): 1.0}, 0.0
         return self.slacks[k]
 
     @property
