@@ -8,6 +8,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, largest
@@ -128,17 +129,20 @@ class SparseFactors:
 class _Ldl:
     """Factors W M, with W the diagonal that makes it symmetric.
 
-    W is one but in the rows that define aggregates, where it is the cost's curvature in them.
+    W undoes the scale of each follower's cost, which is found once. In the rows that define
+    aggregates it is the cost's curvature in them, which changes.
     """
 
     def __init__(self, keys: Array, mirror: Array, order: int) -> None:
         columns, rows = np.divmod(keys, order)
-        self._upper = np.flatnonzero(rows <= columns)
-        self._lower = mirror[self._upper]
-        self._rows, self._columns = rows[self._upper], columns[self._upper]
-        self._beside = 1.0 * (self._rows < self._columns)
-        self._triangle = _pattern(keys[self._upper], order)
+        upper, above = np.flatnonzero(rows <= columns), np.flatnonzero(rows < columns)
+        self._lower, self._columns = mirror[upper], columns[upper]
+        self._beside, self._halves = (rows[above], columns[above]), np.array([above, mirror[above]])
+        self._triangle = _pattern(keys[upper], order)
+        self._weighed = np.zeros(0)  # the entries beside the diagonal that `_weights` are for
+        self._weights: Array | None = None
         self._solver: Any = None
+        self._scales: Array | None = None
 
     @classmethod
     def of(cls, keys: Array, order: int) -> "_Ldl | None":
@@ -147,20 +151,32 @@ class _Ldl:
         mirror = np.argsort(mirrored)
         return cls(keys, mirror, order) if np.array_equal(mirrored[mirror], keys) else None
 
+    def _find_weights(self, upper: Array, lower: Array) -> Array | None:
+        """W, from the entries above the diagonal and their mirrors."""
+        order = self._triangle.shape[0]
+        (rows, columns), weights = self._beside, np.ones(order)
+        if np.array_equal(upper, lower):
+            return weights
+        scales = weights.copy() if self._scales is None else self._scales
+        upper, lower = scales[rows] * upper, scales[columns] * lower
+        above, below = (np.bincount(columns, np.abs(half), order) for half in (upper, lower))
+        np.divide(above, below, out=weights, where=below > 0)
+        weights = np.maximum(weights, _LEAST_WEIGHT)
+        upper, lower = weights[rows] * upper, weights[columns] * lower
+        is_near = np.abs(upper - lower) <= _ASYMMETRY * np.abs(upper) + 1e6 * _LEAST_WEIGHT
+        return weights * scales if is_near.all() else None
+
     def factor(self, data: Array) -> Solve | None:
         """None unless some W makes these values symmetric."""
-        upper, lower, order = data[self._upper], data[self._lower], self._triangle.shape[0]
-        weights = np.ones(order)
-        if not np.array_equal(upper, lower):
-            above, below = (
-                np.bincount(self._columns, self._beside * np.abs(half), order)
-                for half in (upper, lower)
-            )
-            np.divide(above, below, out=weights, where=below > 0)
-            weights = np.maximum(weights, _LEAST_WEIGHT)
-            upper, lower = weights[self._rows] * upper, weights[self._columns] * lower
-            if (np.abs(upper - lower) > _ASYMMETRY * np.abs(upper) + 1e6 * _LEAST_WEIGHT).any():
-                return None
+        halves = data[self._halves]
+        if not np.array_equal(halves, self._weighed):  # most steps change the diagonal alone
+            self._weighed, self._weights = halves, self._find_weights(*halves)
+            if self._weights is None and self._scales is None:
+                self._scales = _balancing(*self._beside, halves, self._triangle.shape[0])
+                self._weights = self._find_weights(*halves)
+        if (weights := self._weights) is None:
+            return None
+        lower = weights[self._columns] * data[self._lower]
         self._triangle.data[:] = lower
         try:
             if self._solver is None:
@@ -203,6 +219,22 @@ class _Lu:
         return lambda right, transposed: lu.solve(right[self._inverse], "NT"[transposed])[
             self._position
         ]
+
+
+def _balancing(rows: Array, columns: Array, halves: Array, order: int) -> Array:
+    """Weights with w[row] |upper| = w[column] |lower| along a spanning forest of the entries."""
+    (upper, lower), edges = halves, np.flatnonzero(halves.all(axis=0))
+    rows, columns, ratios = rows[edges], columns[edges], np.abs(upper[edges] / lower[edges])
+    ends, shape = (np.r_[rows, columns], np.r_[columns, rows]), (order + 1, order + 1)
+    graph = from_entries(np.r_[ratios, 1 / ratios], *ends, shape)
+    # The last node is the parent of one node of each component.
+    roots = np.unique(connected_components(graph, directed=False)[1][:-1], return_index=True)[1]
+    graph += from_entries(np.ones(len(roots)), np.full(len(roots), order), roots, shape)
+    parents = breadth_first_order(graph, order)[1]
+    weights, parents[order] = np.r_[graph[parents[:-1], np.arange(order)], 1.0], order
+    while (parents != order).any():
+        weights, parents = weights * weights[parents], parents[parents]
+    return weights[:-1]
 
 
 def _pattern(keys: Array, order: int) -> sp.csc_array:

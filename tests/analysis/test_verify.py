@@ -20,6 +20,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import pyomo_bighype as bh
+from models import demand_response
 from pyomo_bighype.analysis import verification
 from pyomo_bighype.certify import integer_reply
 
@@ -293,3 +294,16 @@ def test_a_report_can_be_pickled():
     m.income = pyo.Objective(expr=m.x * m.f.y[0] + 1, sense=pyo.maximize)
     copy = pickle.loads(pickle.dumps(bh.verify(m)))
     assert copy.ok and copy.worst_case == approx(1)
+
+
+def test_a_solve_passes_where_the_leader_allocates_next_to_nothing():
+    data = demand_response.community(6, 8)
+    m = demand_response.build(data)
+    for building in m.building.values():
+        building.access.deactivate()
+    m.line = bh.SharedConstraint(m.T, rule=lambda m, t: m.total[t] <= data.grid[t] / 2.8)
+    pyo.assert_optimal_termination(pyo.SolverFactory("bighype").solve(m))
+    parts = [(part, b.buy[t].value) for t in m.T for b, part in m.line[t].allocation.items()]
+    assert min(parts)[0] < 1e-5
+    assert all(bought <= part * (1 + 1e-9) for part, bought in parts)
+    assert bh.verify(m).ok

@@ -31,6 +31,20 @@ def test_solves_agree_with_lapack_as_values_change(skew, is_symmetric):
         assert (factors._symmetric is not None) == is_symmetric
 
 
+def test_followers_whose_costs_are_scaled_apart_keep_the_symmetric_factors():
+    random, factors = np.random.default_rng(0), None
+    scales = 10 ** random.uniform(-3, 3, 54)
+    for curvature in (np.ones(4), np.array([3.0, 0.0, 1e-8, 50.0])):
+        matrix, pattern = kkt(random := np.random.default_rng(1), curvature, 0.1)
+        matrix *= scales[:, None]
+        factors = factors or SparseFactors(*pattern, len(matrix))
+        factors.factor(matrix[pattern])
+        right = random.random(len(matrix))
+        assert factors.solve(right) == pytest.approx(np.linalg.solve(matrix, right))
+        assert factors.solve(right, True) == pytest.approx(np.linalg.solve(matrix.T, right))
+        assert factors._symmetric is not None
+
+
 def test_a_zero_pivot_after_a_good_matrix_exchanges_rows():
     rows, columns = np.nonzero(np.ones((2, 2)))
     factors = SparseFactors(rows, columns, 2)

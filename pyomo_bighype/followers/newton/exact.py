@@ -71,8 +71,22 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
         slacks = game.slacks(x, y)
         active = np.where(active, multipliers[:p] > -_ROUNDING, slacks < -_ROUNDING)
     if least > _EXACT and first_error() < least:
-        return point
-    return best
+        best = point
+    return best._replace(y=_within_short_rows(game, best.y, rhs))
+
+
+def _within_short_rows(game: Game, y: Array, rhs: Array) -> Array:
+    """Remove what rounding leaves of y beyond a limit that the leader sets, as in y <= x.
+
+    Where that limit is all but zero, the excess would be large beside it.
+    """
+    A, y = game.A, y.copy()
+    rows = np.flatnonzero((np.diff(A.indptr) == 1) & ~game.is_bound & ~game.is_curved[: game.p])
+    columns, factors = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+    excess = factors * y[columns] - rhs[rows]
+    is_over = (excess > 0) & (excess <= _EXACT * np.abs(factors))
+    y[columns[is_over]] = (rhs[rows] / factors)[is_over]
+    return np.clip(y, game.y_lower, game.y_upper) if is_over.any() else y
 
 
 def is_collapsing(game: Game, point: Point) -> bool:

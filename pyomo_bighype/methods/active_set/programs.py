@@ -75,6 +75,7 @@ class QuadraticSteps:
     def __init__(self, mpcc: Mpcc, branch: Branch) -> None:
         self._mpcc, self._branch = mpcc, branch
         self._damping, self.dual_norm = _FIRST_DAMPING, 0.0
+        self._failed = 0.0  # the damping of the last step that failed. Each success lowers it
         self._known: _Matrices | None = None
         game = mpcc.game
         self._weights = Weights(*map(np.zeros, (game.n, game.p + game.r, len(game.lower))))
@@ -149,8 +150,12 @@ class QuadraticSteps:
         if ratio > ACCEPTED:  # a rejected step's multipliers say nothing
             self._weights = self._proposed
         if ratio > 0.4:
-            self._damping = max(self._damping / 30, _LEAST_DAMPING)
+            # Only halfway back to what has just failed, or long and short steps would alternate.
+            halfway = min(np.sqrt(self._damping * self._failed), self._damping / 2)
+            self._damping = max(self._damping / 30, halfway, _LEAST_DAMPING)
+            self._failed /= 3
         elif ratio < 0.1:
+            self._failed = self._damping
             self._damping = max(30 * self._damping, 1e-2)
         return self._damping < _MOST_DAMPING
 

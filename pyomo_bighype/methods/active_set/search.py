@@ -19,14 +19,13 @@ from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Point
 from pyomo_bighype.game.mpcc import Branch, Mpcc, Trial
 from pyomo_bighype.game.residuals import follower_errors
-from pyomo_bighype.methods.active_set.steps import minimise
+from pyomo_bighype.methods.active_set.steps import CREEP, minimise
 from pyomo_bighype.methods.strategy import is_dense
 from pyomo_bighype.numerics.arrays import Array, largest
 
 _ZERO = 1e-8  # a slack and a multiplier that are both smaller make a biactive pair
 _ON_BOUND = 1e-11  # a variable or a row that is this near is put on its bound
 _LOOSE = 2e-9  # a larger KKT residual is worth Newton steps
-_STILL = 1e-7  # a shorter move only mends rounding errors, and opens no new neighbours
 _GAIN = 1e-9  # of the objective; a smaller one is a rounding error
 
 
@@ -64,7 +63,7 @@ class ActiveSetSearch:
             other = _flipped(active, row)
             if (trial := minimise(self.mpcc, start, Branch.of(other))) is not None:
                 trial = self._walk(trial, other)
-                if _better(trial, start):
+                if _leaves(trial, start):
                     yield self._clean(trial)
 
     def _walk(self, trial: Trial, active: Array) -> Trial:
@@ -78,7 +77,7 @@ class ActiveSetSearch:
             for neighbour in self._neighbours(trial, active):
                 found = minimise(self.mpcc, trial, Branch.of(neighbour))
                 if found is not None and _better(found, trial):
-                    has_moved = largest(found.z - trial.z) > _STILL
+                    has_moved = _leaves(found, trial)
                     trial, active = found, neighbour
                     if has_moved:
                         break
@@ -129,6 +128,11 @@ class ActiveSetSearch:
 
 def _better(trial: Trial, other: Trial) -> bool:
     return trial.merit < other.merit - _GAIN * (1e-2 + abs(other.merit))
+
+
+def _leaves(trial: Trial, other: Trial) -> bool:
+    """A smaller gain only mends rounding errors or creeps, and opens no new neighbours."""
+    return _better(trial, other) and other.merit - trial.merit > CREEP * abs(other.merit)
 
 
 def _flipped(active: Array, row: int) -> Array:

@@ -18,8 +18,8 @@ _REACHED = 1e-6  # a larger violation at the end means that the branch was not r
 _ON_RAY = 1e-9  # of the distance along a ray; a smaller deviation is a rounding error
 _REAL_GAIN = 1e-6  # a step that gains less is not followed to infinity
 # In a flat, curved valley long steps fail and short ones gain next to nothing. A search ends there
-# once the steps between this many failures have gained less than this share of the objective.
-_FAILURES, _CREEP = 3, 1e-7
+# once the steps between two failures have gained less than this share of the objective.
+CREEP = 1e-6
 _LINEAR_STEPS, _CORRECTIONS = 12, 4
 
 
@@ -28,7 +28,7 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
     by_qp = mpcc.is_dense or is_dense(mpcc.game)
     steps = (QuadraticSteps if by_qp else LinearSteps)(mpcc, branch)
     weight, violation = 10.0, mpcc.violation(trial, branch)
-    failures: list[float] = []  # the merit at each feasible trial from which a step has failed
+    failed = np.inf  # the merit at the last feasible trial from which a step has failed
     for _ in range(limit if by_qp else min(limit, _LINEAR_STEPS)):
         mpcc.timer.poll()
         if mpcc.is_at_apex(trial.z):
@@ -68,11 +68,10 @@ def minimise(mpcc: Mpcc, trial: Trial, branch: Branch, limit: int = 60) -> Trial
             trial, violation = reached, mpcc.violation(reached, branch)
             if achieved > _REAL_GAIN and (far := _far_along(mpcc, trial, branch, step)) is not None:
                 raise Unbounded(mpcc.point(far))
-        elif violation <= _REACHED and trial.merit not in failures[-1:]:
-            failures.append(trial.merit)
-            earliest = failures[-_FAILURES] if len(failures) >= _FAILURES else np.inf
-            if abs(earliest - trial.merit) < _CREEP * abs(trial.merit):
+        elif violation <= _REACHED and trial.merit != failed:
+            if abs(failed - trial.merit) < CREEP * abs(trial.merit):
                 break
+            failed = trial.merit
         if not steps.adapt(achieved / gain if np.isfinite(achieved) and gain > 0 else -1.0, step):
             break
     return trial if violation <= _REACHED * (1 + 1e-3 * mpcc.size(trial)) else None

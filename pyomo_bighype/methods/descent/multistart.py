@@ -15,6 +15,7 @@ from pyomo_bighype.methods.strategy import Plan
 from pyomo_bighype.numerics.arrays import Array
 
 _ROUNDS_OF_FLIPS = 10
+_SHARPER = 0.1  # so that the first mu is at most that of a search over active sets
 
 
 def search_by_descent(search: Search, x: Array) -> None:
@@ -41,6 +42,10 @@ def _starts(search: Search, x: Array) -> Iterator[Start]:
         # The barrier spreads such followers over options that they would not use, and can mislead.
         yield Start(x, 0.01, False)
     for start in spread_starts(search.game, search.feasible_set, search.settings.seed):
+        if search.game.D.shape[0] and not search.strategy.polishes:
+            # Smoothing blurs the jumps of multipliers most, and no later search will find them.
+            yield start._replace(mu=_SHARPER * start.mu)
+            continue
         # Without a search over active sets that walks far, too little smoothing is lost work.
         yield start if plan is Plan.ACTIVE_SET else start._replace(mu=np.sqrt(start.mu))
 
