@@ -11,6 +11,7 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.algebra import CANCELLED, NORM, Algebra, Kink, affine, is_constant
 from pyomo_bighype.extraction.atoms import KINK
 from pyomo_bighype.extraction.expressions import Form
+from pyomo_bighype.extraction.profiles import common_sign
 from pyomo_bighype.extraction.trends import Trends
 
 _FEW_PIECES = 8  # each pair of this many is compared; of more, only their ranges
@@ -55,7 +56,7 @@ class Maxima:
         return affine({kink: size})
 
     def _read_choice(self, node: Any, source: Any) -> Form:
-        """A choice by a <= b is a maximum if then - else is a positive multiple of b - a."""
+        """A choice by a <= b is a maximum if then - else has the sign of b - a."""
         read, algebra, test = self._algebra.walker.read, self._algebra, node.args[0]
         while getattr(test, "is_named_expression_type", bool)():
             test = test.expr
@@ -68,7 +69,9 @@ class Maxima:
                 return then
             if upper < 0 or (upper == 0 and test.strict):
                 return otherwise
-            ratio = self._ratio(algebra.tidy((1.0, then), (-1.0, otherwise)), gap)
+            lead = algebra.tidy((1.0, then), (-1.0, otherwise))
+            if (ratio := self._ratio(lead, gap)) is None:
+                ratio = common_sign(algebra, lead, gap)
             if ratio is not None:
                 sign = math.copysign(1.0, ratio)
                 pieces = [algebra.sum([(sign, piece)]) for piece in (then, otherwise)]

@@ -39,7 +39,7 @@ class SharedConstraintData(ConstraintData):
 @ModelComponentFactory.register("A constraint over several followers.")
 @holding(SharedConstraintData)
 class SharedConstraint(Constraint):
-    """A linear constraint over several followers, declared outside them.
+    """A convex constraint over several followers, declared outside them.
 
     It takes the arguments of a `Constraint`, and `sharing`. With `sharing="allocated"`, the
     default, the leader splits the resource among the followers. With `sharing="priced"`, all

@@ -202,6 +202,22 @@ def one_kink_for_all_players():
     return aims(m, [(y - x) ** 2 / 2 + m.miss for y in (a, b)], a - 5 * m.miss)
 
 
+@case(24)
+def tariff_in_tiers():
+    """The fourth unit costs a half and the fifth 4, so 4 units sell at any price up to 6."""
+    m, x, y = game()
+    fee = pyo.Expr_if(y <= 4, y / 2, pyo.Expr_if(y < 8, 4 * y - 14, 9 * y - 54))
+    return aims(m, y**2 / 2 + (x - 10.5) * y + fee, x * y)
+
+
+@case(14.25)
+def fee_that_is_clipped():
+    """x (8 - x) - (x - 2) peaks at x = 3.5. Beyond x = 5 the fee stays 3, and 12 is left."""
+    m, x, _ = shop()
+    m.goal.expr -= pyo.Expr_if(x <= 2, 0, pyo.Expr_if(x <= 5, x - 2, 3))
+    return m
+
+
 @case(16)
 def bounds_decide_the_piece():
     """With y >= 0, y |y| is y^2."""
@@ -278,9 +294,17 @@ def test_a_rival_within_a_constraints_kink_is_refused():
     refused(aims(m, [(a - x) ** 2, b**2], a), "'f[0].close'", "'f[1].y'")
 
 
-def test_a_jump_is_refused():
-    m, x, _ = shop()
-    m.goal.expr -= pyo.Expr_if(x >= 3, x, 0)
+@pytest.mark.parametrize(
+    "choice",
+    [
+        lambda x, y: pyo.Expr_if(x >= 3, x, 0),
+        lambda x, y: pyo.Expr_if(x <= 2, 0, pyo.Expr_if(x <= 5, x - 2, 8 - x)),
+        lambda x, y: pyo.Expr_if(x <= 2, 0, largest(x - 2, y - 20)),
+    ],
+)
+def test_a_choice_that_is_no_maximum_is_refused(choice):
+    m, x, y = shop()
+    m.goal.expr -= choice(x, y)
     refused(m, "'goal'", "Expr_if")
 
 
