@@ -20,6 +20,7 @@ nav:
       - A price maker: examples/price-maker.md
       - Road tolls: examples/tolls.md
       - A rolling horizon: examples/rolling-horizon.md
+      - Siting: examples/siting.md
       - Interdiction: examples/interdiction.md
       - Smaller models: examples/more.md
   - Explanations:

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from matplotlib.figure import Figure
 from PIL import Image, ImageOps
@@ -16,7 +17,14 @@ from pages import examples  # noqa: E402
 
 import pyomo_bighype as bh  # noqa: E402
 from baselines import roads  # noqa: E402
-from models import bidding, demand_response, interdiction, road_map, rolling_horizon  # noqa: E402
+from models import (  # noqa: E402
+    bidding,
+    demand_response,
+    interdiction,
+    road_map,
+    rolling_horizon,
+    siting,
+)
 
 _COLOURS = 128  # a palette of this size makes a file a third as large
 _CITY_LINKS = 200
@@ -41,6 +49,20 @@ def city(path: Path) -> None:
     volumes = [pyo.value(volume) for volume in m.volume.values()]
     tolls = {k: (toll.value, 0.0) for k, toll in m.toll.items()}
     road_map.draw(network, volumes, tolls, positions).savefig(path, dpi=100)
+
+
+def chargers(path: Path) -> None:
+    m, figure = siting.build(), Figure(figsize=(8, 3), layout="constrained")
+    pyo.assert_optimal_termination(pyo.SolverFactory("bighype").solve(m))
+    built, angles = [s for s in m.sites if m.built[s].value], np.linspace(0, np.pi / 2)
+    for ax, site in zip(axes := figure.subplots(1, len(built), sharey=True), built):
+        for k, (name, fleet) in enumerate(siting.FLEETS.items()):
+            ax.plot(fleet.rating * np.cos(angles), fleet.rating * np.sin(angles), f"C{k}", lw=0.8)
+            ax.plot(m.fleet[name].p[site].value, m.fleet[name].q[site].value, f"C{k}o", label=name)
+        ax.set(title=site, xlabel="active power in kW", aspect=1, xlim=(0, 85), ylim=(0, 85))
+    axes[0].set_ylabel("reactive power in kvar")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=100)
 
 
 def smuggler(path: Path) -> None:
@@ -73,6 +95,7 @@ PICTURES = {
     "market": lambda path: bidding.main(["--own=4", "--battery=6:30:120", f"--picture={path}"]),
     "week": lambda path: rolling_horizon.main(["--picture", str(path)]),
     "city": city,
+    "siting": chargers,
     "interdiction": smuggler,
 }
 

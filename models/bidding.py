@@ -82,7 +82,7 @@ def build(
     `own` numbers the producer's generators by their rows in the case, from 1. The day has one
     equal period for each entry of `load`, which multiplies every bus's load. A generator's output
     changes by at most `ramp` times its capacity in an hour. With `whole`, what has a rent is built
-    whole or not at all, which needs "bighype.mip".
+    whole or not at all.
     """
     if grid is None:
         if own or batteries or plants or len(load) > 1:
@@ -283,7 +283,7 @@ def _arguments(argv: Sequence[str]) -> argparse.Namespace:
     add("--own", type=positive_count, nargs="+", default=[], metavar="ROW", help="of mpc.gen")
     add("--battery", **_asset(Battery, "BUS:MW:MWH[:RENT]"), help="the rent is per MW and day")
     add("--plant", **_asset(Plant, "BUS:MW:COST:RENT"), help="the cost is per MWh")
-    add("--whole", action="store_true", help="build whole or not at all, by the MIP")
+    add("--whole", action="store_true", help="build whole or not at all")
     day = parser.add_mutually_exclusive_group()
     day.add_argument("--periods", type=positive_count, default=24, help="of the day")
     day.add_argument("--profiles", type=Path, metavar="CSV", help="24 hours that shape the load")
@@ -317,7 +317,7 @@ def main(argv: Sequence[str] = ()) -> None:
         sys.exit(str(error))
     at_cost = market_report.outcome(m, grid, load)
 
-    solver = pyo.SolverFactory("bighype.mip" if args.mip or args.whole else "bighype")
+    solver = pyo.SolverFactory("bighype.mip" if args.mip else "bighype")
     results = solver.solve(m, tee=args.tee, time_limit=args.time_limit)
     if not math.isfinite(results.problem.lower_bound):  # a time limit may still leave a point
         sys.exit(results.solver.message)

@@ -51,10 +51,11 @@ def test_an_investor_stops_short_of_lowering_the_price():
     assert profit(m) == approx(50 * (24 * 30 - 240))
 
 
-def test_whole_plants():
+@pytest.mark.parametrize("solver", ["bighype", "bighype.mip"])
+def test_whole_plants(solver):
     pytest.importorskip("pyscipopt")
     m = bidding.build(TOWN, plants=[Plant(2, 100, 20, 240), Plant(2, 40, 20, 300)], whole=True)
-    pyo.SolverFactory("bighype.mip").solve(m)
+    pyo.SolverFactory(solver).solve(m)
     assert [built.value for built in m.plant_built.values()] == approx([0, 1])
     assert pyo.value(m.profit) == approx(40 * (24 * 30 - 300))
 
