@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 NOISE = 1e-8
 _MOST_NOISE = 1e-4  # in the model's numbers, so that a big M in a binding row excuses nothing more
 _ROUNDING = 4 * np.finfo(float).eps
+_MOST_ROUNDING = 1e-12  # that the largest values of a point may leave in its smallest
 
 
 class RowCheck(NamedTuple):
@@ -128,6 +129,7 @@ def _check(
     beside = (terms * (slack <= TOLERANCE * terms))[row] / rows.data
     size = np.maximum(sizes, largest_by(column, beside, len(sizes)))
     error = np.where(size > NOISE, np.minimum(NOISE * size, _MOST_NOISE), NOISE)
+    error = np.maximum(error, min(_ROUNDING * sizes.max(initial=0.0), _MOST_ROUNDING))
     # The least over the row's variables, so that a large factor on a zero excuses nothing.
     least = np.full(len(slack), np.inf)
     np.minimum.at(least, row, rows.data * error[column])

@@ -11,6 +11,7 @@ from pyomo_bighype.followers.convexity import require_convex
 from pyomo_bighype.followers.equilibrate import equilibrate
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.monotonicity import is_monotone
+from pyomo_bighype.game.variants import linear_part
 from pyomo_bighype.methods.certification import certify_best
 from pyomo_bighype.methods.descent.multistart import search_by_descent
 from pyomo_bighype.methods.feasible_set import EmptySet
@@ -148,7 +149,9 @@ def _explained(game: Game, outcome: Outcome, timer: Timer) -> Outcome:
     """One linear program on the model's own numbers confirms infeasibility, and names its cause."""
     if game.ranks.size > 1:
         return outcome
-    if found := conflict(game, timer, with_integers=True):
+    # An iterate has met the followers' rows, so tangents would only take time.
+    rows = linear_part(game) if timer.counts["outer steps"] else game
+    if found := conflict(rows, timer, with_integers=True):
         if outcome.message.startswith(_ALWAYS):  # it names a follower's own conflict already
             return outcome._replace(termination=Termination.INFEASIBLE)
         message = f"No decision of the leader is feasible. {found} Relax one of them."

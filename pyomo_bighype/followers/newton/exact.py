@@ -61,8 +61,8 @@ def on_active_set(newton: Newton, point: Point, active: Array) -> Point:
             x, on_bounds(game, y, active), np.r_[np.maximum(multipliers[:p], 0), multipliers[p:]]
         )
         error = game.ranks.max(np.nan_to_num(largest(follower_errors(game, candidate)), nan=np.inf))
-        stalls = 0 if error < 0.7 * least else stalls + 1
-        if error < least:
+        stalls = 0 if error < 0.7 * least or (size == np.inf and error <= enough) else stalls + 1
+        if error < least or (game.has_curves and error <= enough):
             best, least = candidate, error
         if (error <= enough and size <= 1e-7) or stalls > 6 or error == np.inf:
             break
@@ -97,7 +97,7 @@ def is_collapsing(game: Game, point: Point) -> bool:
 def _newton_step(
     newton: Newton, point: Point, active: Array, rhs: Array
 ) -> tuple[Array, Array, float] | None:
-    """The next y and multipliers, and the length of the step in y.
+    """The next y and multipliers, and the length of the step in y, or inf if more must follow.
 
     As a curved row's set shrinks to a point, its multiplier grows like 1 / radius, and Newton's
     method would only creep after it. The multiplier is then put where the secular equation of a
@@ -114,7 +114,11 @@ def _newton_step(
     root = old / np.sqrt(np.maximum(3 - 2 * new / old, _MOST_GROWTH**-2))
     multipliers = point.multipliers.copy()
     multipliers[: game.p][held] = np.minimum(root, 1 / game.lagrangian.resolution[: game.p])[held]
-    return _step_with(newton, point._replace(multipliers=multipliers), active, rhs, held)
+    found = _step_with(newton, point._replace(multipliers=multipliers), active, rhs, held)
+    is_growing = game.ranks.max(
+        int((multipliers > (1 + _FAR) * point.multipliers)[: game.p][held].any())
+    )
+    return (*found[:2], np.inf) if found and is_growing else found
 
 
 def _step_with(
