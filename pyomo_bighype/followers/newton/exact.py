@@ -1,5 +1,6 @@
 """From a smoothed equilibrium to the exact one, on its active set."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,6 +24,8 @@ _EXACT, _ON_KINKS = 1e-10, 1e-4  # an error that needs no further step; one of a
 
 def exact_equilibrium(newton: Newton, x: Array, start: Equilibrium | None = None) -> Point | None:
     """The equilibrium at mu = 0, or None if Newton's method fails. The caller checks it."""
+    if start and newton.game.has_curves and (found := _with_smaller_costs(newton, x, start)):
+        return found
     reply = start and newton.solve(x, _LAST_MU, start, tolerance=0.5)
     reply = (
         reply or newton.solve(x, _LAST_MU, tolerance=0.5) or newton.solve(x, 1e-8, tolerance=0.5)
@@ -30,6 +33,27 @@ def exact_equilibrium(newton: Newton, x: Array, start: Equilibrium | None = None
     if reply is None:
         return None
     return on_active_set(newton, newton.point(reply), active_rows(newton, reply))
+
+
+def _with_smaller_costs(newton: Newton, x: Array, start: Equilibrium) -> Point | None:
+    """Follows the central path with each cost divided by its follower's large multipliers.
+
+    Where a curved set has almost no interior, factors without pivoting lose all digits otherwise.
+    It returns None if no multiplier is large.
+    """
+    game, system, (_, y, multipliers) = newton.game, newton.system, newton.point(start)
+    divisors = _factors(game, multipliers).costs
+    if game.ranks.max(largest(divisors)) < _LARGE:
+        return None
+    of_rows = divisors[game.row_owner]
+    costs = game.costs.scaled(1 / divisors, np.ones(game.width))
+    other = Newton(replace(game, costs=costs), newton.timer)
+    state = other.system.pack(y, multipliers / of_rows, start.state[system.slack_places])
+    if not (reply := other.solve(x, _LAST_MU, start._replace(state=state), tolerance=0.5)):
+        return None
+    point = other.point(reply)
+    point = point._replace(multipliers=point.multipliers * of_rows)
+    return on_active_set(newton, point, active_rows(other, reply))
 
 
 def active_rows(newton: Newton, reply: Equilibrium) -> Array:
