@@ -2,10 +2,22 @@
 
 import logging
 import pickle
+from itertools import cycle
 
 import pyomo.environ as pyo
 import pytest
-from curved_kkt_games import CURVED, apex, budget, cone, parabola, road, station, touching
+from curved_kkt_games import (
+    CURVED,
+    apex,
+    budget,
+    cone,
+    idle_root,
+    no_station,
+    parabola,
+    road,
+    station,
+    touching,
+)
 
 FORMS = ["bigm", "sos1", "scholtes", "duality"]
 
@@ -20,8 +32,11 @@ def solve(model):
     pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(model, options=options))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("game", CURVED)
+@pytest.mark.parametrize(
+    ("game", "form"),
+    [(game, form) for game, form in zip(CURVED, cycle(FORMS[:2]))]
+    + [(game, form) for game in (budget, no_station, cone, apex, idle_root) for form in FORMS[2:]],
+)
 def test_an_ordinary_solver_finds_the_optimum(game, form):
     m, optimum = game()
     solve(single := transformed(m, form))

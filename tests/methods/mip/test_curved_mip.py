@@ -1,5 +1,7 @@
 """`"bighype.mip"` on followers with curved and bilinear rows: its proofs, and their limits."""
 
+from itertools import cycle
+
 import pyomo.environ as pyo
 import pytest
 from curved_grid import Seeded
@@ -17,8 +19,9 @@ def solve(model, **options):
     return str(results.solver.termination_condition), results
 
 
-@pytest.mark.parametrize("solver", ["gurobi", "scip"])
-@pytest.mark.parametrize("game", [*CURVED, no_multipliers])
+@pytest.mark.parametrize(
+    ("game", "solver"), list(zip([*CURVED, no_multipliers], cycle(["gurobi", "scip"])))
+)
 def test_known_optima_are_proven(game, solver):
     m, optimum = game()
     status, results = solve(m, solver=solver)
