@@ -76,7 +76,7 @@ def _row_name(kkt: Kkt, label: Label) -> str:
         return f"'{names.objective()}'"
     if label.kind in ("leader", "follower", "cone", "alignment"):
         return f"'{(names.constraint if label.kind == 'leader' else names.row)(label.number)}'"
-    if label.kind == "weights":
+    if label.kind in ("weights", "duality"):
         return f"the multipliers of '{names.follower(label.number)}'"
     if label.kind == "stationarity":
         return f"the slope of '{names.cost(int(kkt.game.y_owner[label.number]))}'"

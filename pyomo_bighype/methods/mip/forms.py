@@ -44,6 +44,12 @@ def envelope(
             yield Row({k: c for k, c in terms.items() if c}, *sides, Label("envelope", column))
 
 
+def binary_columns(program: Program) -> set[int]:
+    """The columns that have two whole values at most."""
+    domains = enumerate(zip(program.lower, program.upper, program.is_integer))
+    return {j for j, (lower, upper, is_integer) in domains if is_integer and upper - lower <= 1}
+
+
 def replace_binary_products(program: Program, bounds: Box | None = None) -> None:
     """Where every product has a binary factor, state them all exactly by linear rows.
 
@@ -53,9 +59,7 @@ def replace_binary_products(program: Program, bounds: Box | None = None) -> None
     parts = [program.objective, *(row.terms for row in program.rows)]
     keys = sorted({key for terms in parts for key in terms if len(key) == 2})
     lower, upper = bounds or (program.lower, program.upper)
-    binaries = {
-        j for key in keys for j in key if program.is_integer[j] and upper[j] - lower[j] <= 1
-    }
+    binaries = binary_columns(program)
     wide = {key for key in keys if any(max(-lower[j], upper[j]) > LARGE for j in key)}
     if not keys or any(map(binaries.isdisjoint, keys)) or (wide and bounds):
         return

@@ -7,10 +7,16 @@ import numpy as np
 from pyomo_bighype.methods.mip.conditioning import conditioned
 from pyomo_bighype.methods.mip.constants import Constants, GivenConstants, choose_constants
 from pyomo_bighype.methods.mip.explanations import obstacle_sentence, unproven_sentence
-from pyomo_bighype.methods.mip.forms import add_big_m, add_sos1, replace_binary_products
+from pyomo_bighype.methods.mip.forms import (
+    add_big_m,
+    add_sos1,
+    binary_columns,
+    replace_binary_products,
+)
+from pyomo_bighype.methods.mip.identities import duality_gaps, products
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import Limits, widened
-from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row
+from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, Terms
 from pyomo_bighype.presolve.scaling import Scaled
 
 _MODERATE = 1e3  # in a scaled game, the largest proven M that form="auto" prefers to SOS1
@@ -42,6 +48,8 @@ def formulate(
     settled = {k for k in whole.open_pairs if limits.slack[k] == 0}
     settled -= set(np.flatnonzero(constants.is_given.any(axis=1)).tolist()) - kkt.cones
     whole.rows += [Row(whole.slacks[k], 0.0, 0.0, Label("follower", k)) for k in sorted(settled)]
+    if form == "auto":
+        settled |= _by_duality(kkt, whole, settled, constants)
     relaxed, pairs, obstacles, is_bound = conditioned(whole, objective_unit)
     _add_complementarity(relaxed, [k for k in pairs if k not in settled], constants, form)
     replace_binary_products(relaxed)
@@ -74,6 +82,29 @@ def _within(program: Program, limits: Limits) -> Program:
         ends.append(np.minimum(stated, np.where(proven < LARGE, np.maximum(loose, -LARGE), np.inf)))
     program.lower, program.upper = (-ends[0]).tolist(), ends[1].tolist()
     return program
+
+
+def _by_duality(kkt: Kkt, program: Program, settled: set[int], constants: Constants) -> set[int]:
+    """State strong duality for followers that lack an M, and that the leader reaches by binaries.
+
+    The solver then branches on those binaries, and not on each pair. Returns the pairs that this
+    settles. It is done only where the program stays linear.
+    """
+    binaries, owners = binary_columns(program), kkt.game.A_owner
+    pairs = np.array([k for k in program.open_pairs if k not in settled], dtype=int)
+    lacking = set(owners[pairs[~constants.is_proven[pairs].all(axis=1)]].tolist())
+    lacking -= set(owners[constants.is_given.any(axis=1)].tolist())
+
+    def is_switched(terms: Terms) -> bool:
+        return not any(map(binaries.isdisjoint, products(terms)))
+
+    parts = (program.objective, *(row.terms for row in program.rows))
+    if not (binaries and lacking) or program.functions or not all(map(is_switched, parts)):
+        return set()
+    gaps = duality_gaps(kkt, program.copy())
+    stated = [i for i in sorted(lacking) if is_switched(gaps[i])]
+    program.rows += [Row(gaps[i], -np.inf, 0.0, Label("duality", i)) for i in stated]
+    return set(pairs[np.isin(owners[pairs], stated)].tolist())
 
 
 def _add_complementarity(

@@ -1,14 +1,17 @@
 """`"bighype.mip"` on followers with curved and bilinear rows: its proofs, and their limits."""
 
-from itertools import cycle
+from itertools import combinations, cycle, pairwise
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from curved_grid import Seeded
 from curved_kkt_games import CURVED, aims, budget, no_multipliers, parabola, road, touching
 from kkt_games import one_follower, values
+from scipy.optimize import linprog
 
 import pyomo_bighype as bh
+from pyomo_bighype.methods.mip import formulation
 
 pytest.importorskip("gurobipy")
 pytest.importorskip("pyscipopt")
@@ -112,3 +115,42 @@ def test_compare_re_evaluates_each_solver():
     m, optimum = parabola()
     table = bh.compare(m, {"mip": "bighype.mip", "descent": "bighype", "Ipopt": scholtes.solve})
     assert [row.objective for row in table] == pytest.approx([optimum] * 3)
+
+
+def blocked_routes(seed):
+    """One unit flows through a layered network with gains, of which the leader blocks two arcs."""
+    random = np.random.default_rng(seed)
+    layers = [[0], [1, 2, 3], [4, 5, 6], [7]]
+    arcs = [(a, b) for left, right in pairwise(layers) for a in left for b in right]
+    gains, costs = random.uniform(0.7, 1, len(arcs)), random.uniform(1, 5, len(arcs))
+    balance = np.array(
+        [[(a == v) - g * (b == v) for (a, b), g in zip(arcs, gains)] for v in range(7)]
+    )
+    return balance, costs
+
+
+@pytest.mark.parametrize("as_product", [False, True])
+def test_strong_duality_serves_where_binaries_leave_no_m(as_product, monkeypatch):
+    balance, costs = blocked_routes(1)
+    arcs, supply = range(len(costs)), np.eye(7)[0]
+    m = pyo.ConcreteModel()
+    m.blocked, m.f = pyo.Var(arcs, domain=pyo.Binary), bh.Follower()
+    m.f.flow, m.f.rows = pyo.Var(arcs, bounds=(0, 2)), pyo.ConstraintList()
+    for row, side in zip(balance.tolist(), supply.tolist()):
+        m.f.rows.add(sum(a * m.f.flow[j] for j, a in enumerate(row) if a) == side)
+    for j in arcs:
+        shut, flow = m.blocked[j], m.f.flow[j]
+        m.f.rows.add(shut * flow <= 0 if as_product else flow <= 2 * (1 - shut))
+    m.two = pyo.Constraint(expr=sum(m.blocked.values()) <= 2)
+    total = sum(c * m.f.flow[j] for j, c in enumerate(costs.tolist()))
+    stated, by_duality = [], formulation._by_duality
+    monkeypatch.setattr(
+        formulation, "_by_duality", lambda *given: stated.append(by_duality(*given)) or stated[-1]
+    )
+    assert solve(aims(m, total, total))[0] == "optimal"
+    assert stated[0]
+    each = (
+        linprog(costs, A_eq=balance, b_eq=supply, bounds=[(0, 2 * (j not in pair)) for j in arcs])
+        for pair in combinations(arcs, 2)
+    )
+    assert pyo.value(m.goal) == pytest.approx(max(found.fun for found in each if found.success))
