@@ -6,7 +6,7 @@ Each case runs in a process of its own, after a small solve has loaded the compi
 is the whole call, verification included. `peak` is the process's largest resident size, with the
 Pyomo model. The rival is "bighype.mip" where the followers are linear programs, and elsewhere
 Scholtes's relaxation in Ipopt. The exit code is 1 if a case is unsolved, or 10,000
-buildings scale worse than stated.
+buildings or a quadratic constraint cost more than stated.
 """
 
 import argparse
@@ -26,10 +26,12 @@ from models.demand_response import community
 
 CASES = (
     *(f"buildings:{count}" for count in (9, 100, 1000, 10_000)),
+    *("throughput:1000", "heating:1000"),
     *("cournot:1000", "cournot:10000", "unlike:100", "unlike:1000"),
     *("market:24", "pricing:30", "roads:200", "roads:1000"),
 )
 MOST_GROWTH, MOST_MEGABYTES = 13, 8000  # from 1000 buildings to 10,000
+MOST_FOR_CURVES = 3  # times as long as with a linear constraint in the place of a quadratic one
 _YARDSTICK_BUILDINGS = 3000  # beyond this Clarabel takes minutes, and its time is no fair measure
 _RIVAL_VARIABLES = 10_000  # beyond this Ipopt does not get through its first relaxation
 
@@ -106,6 +108,10 @@ def main(argv: list[str] | None = None) -> int:
             f"memory of 1000, and {large['peak'] / 1000:.1f} GB."
         )
         holds &= max(slower, larger) <= MOST_GROWTH and large["peak"] < MOST_MEGABYTES
+    if (linear := rows.get("throughput:1000")) and (curved := rows.get("heating:1000")):
+        slower = curved["seconds"] / linear["seconds"]
+        print(f"A quadratic constraint takes {slower:.1f} times as long as a linear one.")
+        holds &= slower <= MOST_FOR_CURVES
     return int(not holds)
 
 

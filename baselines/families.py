@@ -26,7 +26,7 @@ def buildings(count: int) -> Any:
 def warranted(count: int, power: int) -> Any:
     """The buildings, each with a warranty that limits the sum of this power of its battery's flows.
 
-    Both limits bind for most buildings.
+    At the optimum it binds for a fifth of them with power 1, and for a third with power 2.
     """
     m = buildings(count)
     for b in m.building.values():
