@@ -30,7 +30,7 @@ _ROUNDS_OF_CUTS = 30
 _LISTED, _MIXED_LISTED = 128, 16  # up to so many choices are all tried; fewer where each descends
 _WORK, _CHEAP_UNKNOWNS = 15_000, 2000  # for kicks; above that size the budget shrinks
 _PATIENCE = 30  # kicks without a gain, but fewer for a leader with few integers
-_RUNNERS_UP = 4  # choices whose continuous decisions get several starts, in a small game
+_RUNNERS_UP = 4  # the most choices whose continuous decisions get the full search
 _SPREAD = 3.0  # in a scaled game, to either side, for a variable with no useful bounds
 _FEW = 12  # up to so many integers, each start tries all neighbours of its end
 _NONE = np.zeros(0, dtype=int)
@@ -203,20 +203,30 @@ class _IntegerSearch:
         x = lattice.decision(target, x)
         return Trial(x, warm=best.warm), Box(lower, upper), picked[: 0 if is_anew else count]
 
+    def _finish_runners_up(self) -> None:
+        """Their full search may pay if it is cheap, or gains the best more than it leads by."""
+        trials, search = self._trials, self._search
+        first, *others = trials.runners_up(_RUNNERS_UP)
+        gain = first.objective - self._finish(first)[0].objective
+        for trial in others:
+            is_close = trial.objective - first.objective < gain
+            is_cheap = search.strategy.plan is Plan.ACTIVE_SET
+            if (is_close or is_cheap) and trials.lattice.allows(trials.whole(trial)):
+                self._finish(trial)
+
     def _conclude(self) -> None:
         trials, neighbours, search = self._trials, self._neighbours, self._search
-        if trials.lattice.is_mixed and search.strategy.plan is Plan.ACTIVE_SET:
-            for trial in trials.runners_up(_RUNNERS_UP if search.settings.starts != 1 else 1):
-                if trials.lattice.allows(trials.whole(trial)):
-                    self._finish(trial)
+        if trials.lattice.is_mixed and search.settings.starts != 1 and self._cut_short is None:
+            self._finish_runners_up()
         assert trials.best is not None
         trial = trials.best
         for left in reversed(range(_TESTS)):
             if trial is self._cut_short:
                 return
             trial, found = self._finish(trial)
-            if found is None:
-                break
+            if found is None:  # no limit has ended the search, so its best point is just feasible
+                known = search.incumbents.candidates
+                return self._report(known[0]._replace(converged=True)) if known else None
             if not found.converged:
                 return self._report(found)
             if (better := neighbours.test(trial)) is None or not left:
