@@ -17,7 +17,7 @@ from pyomo_bighype.numerics.arrays import (
     scale,
 )
 from pyomo_bighype.presolve.magnitudes import variable_scales
-from pyomo_bighype.presolve.tangents import with_tangents
+from pyomo_bighype.presolve.tangents import SHARES, outgrown, with_tangents
 
 _OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
 _SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
@@ -144,15 +144,14 @@ def _tamed(game: Game, at: Array, step: float, factors: Array) -> Array:
     def slopes(steps: Array) -> Array:
         v = _beside(game, at, steps)
         of_leader = game.objective.gradient(v, np.ones(1))[: len(at)]
-        of_rows = np.zeros(len(at))
-        if game.curves is not None:
-            values, _, columns = game.curves.slopes(v[: len(at)])
-            of_rows = largest_by(columns, np.abs(values), len(at))
-        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)], of_rows])
+        return np.abs([of_leader, np.r_[np.zeros(game.m), game.pseudo_gradient(v)]])
 
     for _ in range(12):
         far, near, nearest = (slopes(share * step * factors) for share in (1, 0.5, 0.3))
         explodes = (np.isinf(far) | (far > 1e3 * np.maximum(near, nearest))).any(axis=0)
+        if game.has_curves:
+            points = [_beside(game, at, share * factors) for share in SHARES]
+            explodes |= outgrown(game, points)
         if not game.ranks.max(int(explodes.any())):
             break
         factors = np.where(explodes, 0.1 * factors, factors)
