@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, linear_rows
+from pyomo_bighype.methods.mip.program import LARGE, Label, Program, Row, Terms, add_to, linear_rows
 from pyomo_bighype.numerics.arrays import Array, Box, from_entries, largest
 from pyomo_bighype.numerics.linear_program import LinearProgram
 from pyomo_bighype.numerics.timer import Timer
@@ -40,19 +40,23 @@ def boxed(program: Program) -> Program:
 def improving_ray(program: Program, values: Array, active: Array, timer: Timer) -> Array | None:
     """A straight line from a feasible point along which the objective falls for ever, if any.
 
-    The line keeps to the point's active set, and holds still what stands in a nonlinear row.
+    The line keeps to the point's active set, and holds still what stands in a nonlinear row. A
+    bounded column cannot move along it anyway, so its products count as linear.
     """
     count = len(values)
     lower = np.where(np.isinf(program.lower), -1.0, 0.0)
     upper = np.where(np.isinf(program.upper), 1.0, 0.0)
-    still = [j for row in program.rows for key in row.terms if len(key) == 2 for j in key]
-    still += [j for w, function in program.functions.items() for j in (w, function.argument)]
-    still += [program.multipliers[k] for k in np.flatnonzero(~active)]
-    lower[still] = upper[still] = 0.0
     tight = [
         Row(program.slacks[k], 0, 0, Label("follower", k)) for k in np.flatnonzero(active).tolist()
     ]
-    matrix, ends = linear_rows(program.rows + tight, count)
+    bounded = np.flatnonzero((lower == upper) & np.isfinite(values)).tolist()
+    held = dict(zip(bounded, values[bounded].tolist()))
+    rows = [row._replace(terms=_held(row.terms, held)) for row in program.rows + tight]
+    still = [j for row in rows for key in row.terms if len(key) == 2 for j in key]
+    still += [j for w, function in program.functions.items() for j in (w, function.argument)]
+    still += [program.multipliers[k] for k in np.flatnonzero(~active)]
+    lower[still] = upper[still] = 0.0
+    matrix, ends = linear_rows(rows, count)
     sides = Box(*(np.where(np.isinf(end), end, 0.0) for end in ends))
 
     products = [(a, *key) for key, a in program.objective.items() if len(key) == 2]
@@ -78,3 +82,14 @@ def improving_ray(program: Program, values: Array, active: Array, timer: Timer) 
             hessian, Box(0.0, 0.0)
         )  # the steepest line may curve up, where a flat one does not
     return None
+
+
+def _held(terms: Terms, values: dict[int, float]) -> Terms:
+    """The terms, with a value in place of one factor of each product that has such a factor."""
+    result: Terms = {}
+    for key, factor in terms.items():
+        if len(key) == 2 and not values.keys().isdisjoint(key):
+            known, other = key if key[0] in values else key[::-1]
+            key, factor = (other,), factor * values[known]
+        add_to(result, {key: factor})
+    return result

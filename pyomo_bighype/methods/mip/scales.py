@@ -13,6 +13,8 @@ from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.reductions import Presolved, presolve
 from pyomo_bighype.presolve.scaling import Scaled, rescale_near
 
+_FAR = 1e3  # in a scaled game, as for `rescale_near`
+
 
 def scaled_near(presolved: Presolved, point: Point | None, timer: Timer) -> Scaled:
     """`presolved.game` in scales that suit a point of the original game, if one is known.
@@ -41,6 +43,8 @@ def _is_pinched(presolved: Presolved, point: Point) -> bool:
     curves = scaled.game.curves
     assert curves is not None
     x, y, multipliers = scaled.down(presolved.reduce(point))
+    if largest(np.r_[x, y]) > _FAR:  # the scales are too small, which alone inflates multipliers
+        return False
     heights = Cones.of(curves).heights(curves, np.r_[x, y])
     steep = np.r_[multipliers[scaled.game.is_curved], scaled.game.tangent(x, y).R.data]
     return not largest(steep) <= LARGE or bool((heights < 1 / LARGE).any())

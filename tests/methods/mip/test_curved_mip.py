@@ -1,6 +1,6 @@
 """`"bighype.mip"` on followers with curved and bilinear rows: its proofs, and their limits."""
 
-from itertools import combinations, cycle, pairwise
+from itertools import combinations, cycle, pairwise, product
 
 import numpy as np
 import pyomo.environ as pyo
@@ -84,6 +84,15 @@ def test_a_constraint_that_no_reply_meets_is_named():
     assert "'little'" in results.solver.message
 
 
+def test_a_ray_passes_through_a_product_with_a_bounded_factor():
+    m, x, y = one_follower(x=(1, 3), y=(None, None))
+    m.share = pyo.Var()
+    m.f.row = pyo.Constraint(expr=x * y <= m.share)
+    status, results = solve(aims(m, (y - 6) ** 2, -y))
+    assert status == "unbounded"
+    assert "'share'" in results.solver.message
+
+
 def test_a_switch_is_not_shrunk_by_the_linear_part_of_a_curved_row():
     """`row` allows y up to 904, though its linear part alone would stop it at four."""
     m, z, y = one_follower(y=(0, None))
@@ -154,3 +163,30 @@ def test_strong_duality_serves_where_binaries_leave_no_m(as_product, monkeypatch
         for pair in combinations(arcs, 2)
     )
     assert pyo.value(m.goal) == pytest.approx(max(found.fun for found in each if found.success))
+
+
+def switched_program(seed):
+    """A linear follower in whose rows three binaries change coefficients, and its optimum."""
+    random = np.random.default_rng(seed)
+    plain, sides = random.normal(size=(3, 4)), random.uniform(0.2, 2, 3)
+    switched = random.normal(size=(3, 3, 4)) * (random.random((3, 3, 4)) < 0.25)
+    cost, goal, prices = random.normal(size=4), random.normal(size=4), random.normal(size=3)
+    m = pyo.ConcreteModel()
+    m.z, m.f = pyo.Var(range(3), domain=pyo.Binary), bh.Follower()
+    m.f.y, m.f.rows = pyo.Var(range(4), bounds=(0, 3)), pyo.ConstraintList()
+    z, y = (np.array(list(var.values()), dtype=object) for var in (m.z, m.f.y))
+    for k, use in enumerate((plain + switched.T.dot(z).T).dot(y)):
+        m.f.rows.add(use <= sides[k] if k else use == sides[k])
+    best = -np.inf
+    for choice in np.array(list(product((0, 1), repeat=3))):
+        rows = plain + np.tensordot(choice, switched, 1)
+        if (reply := linprog(cost, rows[1:], sides[1:], rows[:1], sides[:1], (0, 3))).success:
+            best = max(best, goal @ reply.x + prices @ choice)
+    return aims(m, cost.dot(y), goal.dot(y) + prices.dot(z)), best
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_highs_agrees_with_an_enumeration_of_the_switches(seed):
+    m, best = switched_program(seed)
+    assert solve(m, solver="highs")[0] == ("optimal" if best > -np.inf else "infeasible")
+    assert best == -np.inf or pyo.value(m.goal) == pytest.approx(best)
