@@ -179,6 +179,13 @@ def _mpi(data: dict[str, Any]) -> str:
     )
 
 
+def startup(seconds: dict[str, float]) -> str:
+    """The first script is the yardstick."""
+    yardstick = next(iter(seconds.values()))
+    rows = ([name, f"{took:.2f} s", f"{took / yardstick:.1f}"] for name, took in seconds.items())
+    return _table(["after `import pyomo.environ`", "whole process", "ratio"], rows)
+
+
 def _headline(data: dict[str, Any]) -> str:
     took = {case: _seconds(row["seconds"]) for case, row in data["bench"].items()}
     counts = data["stress"]
@@ -202,6 +209,7 @@ PARTS: dict[str, Callable[[dict[str, Any]], str]] = {
     "table2": _table2,
     "stress": _stress,
     "mpi": _mpi,
+    "startup": lambda data: startup(data["startup"]),
     "headline": _headline,
 }
 
