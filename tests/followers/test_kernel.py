@@ -17,7 +17,9 @@ from models import demand_response
 from pyomo_bighype.extraction.assembly import read_model
 from pyomo_bighype.followers.newton.choice import system_for
 from pyomo_bighype.followers.newton.exact import exact_equilibrium
+from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.followers.newton.kernel.groups import find_groups
+from pyomo_bighype.followers.newton.kernel.lockstep import LockstepKernel
 from pyomo_bighype.followers.newton.kernel.plan import make_plan
 from pyomo_bighype.followers.newton.kernel.system import KernelSystem
 from pyomo_bighype.followers.newton.lu_system import LuSystem
@@ -100,9 +102,21 @@ def test_groups_get_the_kernel_and_other_games_do_not():
 
     # A large game loads the kernel, and a middling one then takes it too.
     assert system(demand_response.build(demand_response.community(40, 24))) is KernelSystem
-    assert system(demand_response.build(demand_response.community(9, 24))) is KernelSystem
+    assert system(demand_response.build(demand_response.community(9, 24))) is LockstepKernel
     assert system(demand_response.build(demand_response.community(2, 24))) is LuSystem
     assert system(unlike_plants(60)) is LuSystem
+
+
+def test_a_middling_game_has_one_answer_with_and_without_the_kernel(monkeypatch):
+    """Its local optima lie 0.1% apart, and other steps would reach another of them."""
+    found = []
+    for system in (lambda game, timer: LuSystem(game), system_for):
+        loading.kernel(Timer())
+        monkeypatch.setattr("pyomo_bighype.followers.newton.solver.system_for", system)
+        m = demand_response.build(demand_response.community(9, 24))
+        pyo.assert_optimal_termination(pyo.SolverFactory("bighype").solve(m))
+        found.append(pyo.value(m.dso.revenue))
+    assert found[0] == pytest.approx(found[1], rel=1e-6)
 
 
 def test_threads_do_not_change_the_answer_and_clarabel_confirms_it():

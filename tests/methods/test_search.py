@@ -13,9 +13,11 @@ import pytest
 import pyomo_bighype as bh
 from models import cournot, demand_response
 from pyomo_bighype.extraction.assembly import read_model
+from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.methods.feasible_set import FeasibleSet
 from pyomo_bighype.numerics import timer
 from pyomo_bighype.numerics.projections import SparsePolyhedron
+from pyomo_bighype.numerics.timer import Timer
 
 Condition = pyo.TerminationCondition
 
@@ -323,6 +325,7 @@ def test_two_threads_solve_two_models_at_once():
         return pyo.value(m.dso.revenue)
 
     depth = sys.getrecursionlimit()
+    loading.kernel(Timer())  # or the smaller game would take it only later, and round otherwise
     with ThreadPoolExecutor(2) as threads:
         together = list(threads.map(revenue, (9, 70)))
     assert together == [revenue(9), revenue(70)]

@@ -241,7 +241,7 @@ def test_demand_response_agrees_with_one_rank(ranks, size):
 @several
 def test_the_kernel_and_lu_share_one_schur_complement(ranks, size):
     results, (alone,) = ranks(size, "kernel_beside_lu"), ranks(1, "kernel_beside_lu")
-    assert [result["system"] for result in results[:2]] == ["KernelSystem", "LuSystem"]
+    assert [result["system"] for result in results[:2]] == ["LockstepKernel", "LuSystem"]
     slopes = np.array(alone["slopes"])
     assert common(results, "slopes") == pytest.approx(slopes, abs=1e-6 * abs(slopes).max())
 

@@ -30,6 +30,7 @@ def system_for(game: Game, timer: Timer) -> System:
     if not (may_compile or loading.is_loaded() or _StandIn.work >= _WORK_OF_LOADING):
         return _StandIn(game)
     from pyomo_bighype.followers.newton.kernel.groups import find_groups
+    from pyomo_bighype.followers.newton.kernel.lockstep import LockstepKernel
     from pyomo_bighype.followers.newton.kernel.plan import make_plan
     from pyomo_bighype.followers.newton.kernel.system import KernelSystem
 
@@ -41,7 +42,8 @@ def system_for(game: Game, timer: Timer) -> System:
         plans = [make_plan(group.block) for group in groups]
         if max(plan.work for plan in plans) <= _MOST_PRODUCTS:
             if loading.kernel(timer, may_compile):
-                return KernelSystem(game, list(zip(groups, plans)), timer)
+                kind = KernelSystem if order >= _LARGE_ORDER else LockstepKernel
+                return kind(game, list(zip(groups, plans)), timer)
             return _StandIn(game)
     return LuSystem(game)
 
