@@ -32,6 +32,12 @@ def affine(linear: Linear, constant: float = 0.0) -> Form:
     return form
 
 
+def of_terms(terms: list[tuple[float, Node]]) -> Form:
+    form = Form()
+    form.terms = terms
+    return form
+
+
 def is_constant(form: Form) -> bool:
     return not form.terms and not any(form.linear.values())
 

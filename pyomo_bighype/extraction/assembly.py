@@ -77,6 +77,7 @@ class Assembly:
             _functions(sums, operands, offsets)
             for sums in (reader.costs, reader.objective, reader.constraints, reader.defined)
         )
+        self.written = _functions(reader.written, operands, offsets)
         self.curves = [
             self._curves(rows, operands, offsets)
             for rows in (reader.inequalities, reader.equalities)
@@ -142,7 +143,8 @@ class Assembly:
     def _used(self) -> Array:
         """Which atoms stand in a function or a row."""
         used = np.zeros(len(self.owner), dtype=bool)
-        for functions in (self.costs, self.objective, self.constraints, self.defined, *self.curves):
+        others = (self.defined, self.written, *self.curves)
+        for functions in (self.costs, self.objective, self.constraints, *others):
             used[functions.linear.indices] = used[functions.operands.indices] = True
         used[self.inequalities.indices] = used[self.equalities.indices] = True
         used[self.reader.needed] = True
@@ -365,6 +367,7 @@ class Assembly:
             stale=reader.walker.stale,
             is_reformulated=bool(reader.hidden or reader.maxima.found or len(self.defined)),
             has_frozen_rivals=reader.kinks.has_frozen,
+            written=self._functions_of_v(self.written) if len(self.written) else None,
             divisors=self._divisors(rows),
             defined=self._defined(places) if len(self.defined) else None,
         )

@@ -116,18 +116,24 @@ class Definitions:
             del left[k]
 
     def of_leader(
-        self, rows: list[Row], goal: Form, seen: Callable[[], Container[int]]
-    ) -> list[Row]:
+        self, rows: list[Row], goal: Form, seen: Callable[[], Container[int]],
+        penalises: Callable[[], bool],
+    ) -> list[Row]:  # fmt: skip
         """Likewise for the leader. `seen` gives the atoms that followers use.
 
         Those stay, since a follower takes a variable of the leader as given, whatever defines it.
+        A linear equation in the reply goes only if the search `penalises` it, and if it is no link
+        in a system of them, such as a store's balance.
         """
         algebra, owner = self._algebra, self._atoms.owner
         left = dict(enumerate(rows))
+        equations = {k: row.form for k, row in left.items() if row.lower == row.upper}
+        linear = {k: form.linear for k, form in equations.items() if self._stays_linear(form)}
+        counts = Counter(j for atoms in linear.values() for j in atoms if owner[j] == LEADER)
         pending = deque(
             k
-            for k, (lower, form, upper, _) in left.items()
-            if lower == upper and (form.terms or any(owner[j] != LEADER for j in form.linear))
+            for k in equations
+            if k not in linear or ({min(counts[j], 2) for j in linear[k]} == {0, 1} and penalises())
         )
         if not any(self._is_meant(z, rows[k]) for k in pending for z in self._choices(rows[k])):
             return rows
@@ -156,6 +162,11 @@ class Definitions:
                 del self.by_atom[z]
         self._forms = {k: form for k, form in self._forms.items() if form and owner[k] != KINK}
         return [left[k] for k in sorted(left)]
+
+    def _stays_linear(self, form: Form) -> bool:
+        if form.terms or self._algebra.kinks_in(form):
+            return False
+        return not (self.by_atom and any(map(self.form_of, form.linear)))
 
     def _own_atoms(self, form: Form, owner: int) -> set[int]:
         if owner == LEADER:

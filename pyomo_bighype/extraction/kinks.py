@@ -6,7 +6,7 @@ have: by a hidden follower that computes it, or by binaries.
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyomo_bighype.errors import BilevelError
@@ -101,22 +101,7 @@ class Kinks:
                 found.append(kink)
         self._in_reply.update(found)
         is_many = len(self._in_reply) > len(self._reader.players.leader.variables)
-        return found if is_many and self._has_bent_costs else []
-
-    @cached_property
-    def _has_bent_costs(self) -> bool:
-        for template, (rows, _, operands) in self._reader.costs.terms.items():
-            for k, i in enumerate(rows):
-                term = Form()
-                term.terms.append(
-                    (
-                        1.0,
-                        (template, tuple(operands[k * template.arity : (k + 1) * template.arity])),
-                    )
-                )
-                if self._algebra.is_bent(term, i):
-                    return True
-        return False
+        return found if is_many and self._reader.has_bent_costs else []
 
     def _folded(self, form: Form, convex: int) -> Form:
         """Terms that also stand in a kink's pieces move there, as in a + abs(a) with a convex."""

@@ -68,6 +68,7 @@ class Problem:
     is_reformulated: bool = False  # whether its form may rest on the variables' bounds
     has_frozen_rivals: bool = False  # whether a follower's cost holds its rivals' current values
     defined: Defined | None = None  # the variables that were substituted
+    written: Functions | None = None  # the objective, where the game's has epigraphs for its kinks
     divisors: tuple[Array, Functions] | None = None  # rows that were divided, and by what
 
     def prepare(self, point: Point) -> Point:
@@ -79,6 +80,11 @@ class Problem:
     def stacked(self, point: Point) -> Array:
         """The v of a point that has been prepared."""
         return self.game.stack(*point) if self.totals is None else self.totals.stacked(point)
+
+    def objective_at(self, point: Point, found: float) -> float:
+        """The leader's objective as written. A search may stop with an epigraph above its kink."""
+        value = found if self.written is None else float(self.written(self.stacked(point))[0])
+        return self.sense * value
 
     def values(self, point: Point) -> Iterator[tuple[Any, float]]:
         """Each variable with its value at the point."""

@@ -13,7 +13,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction import plain
-from pyomo_bighype.extraction.algebra import Algebra
+from pyomo_bighype.extraction.algebra import Algebra, of_terms
 from pyomo_bighype.extraction.atoms import DUAL, LEADER, SHIFT, Atoms
 from pyomo_bighype.extraction.cones import Cones, has_root
 from pyomo_bighype.extraction.defined import DefinedBounds
@@ -100,6 +100,7 @@ class Reader:
         self.inequalities, self.equalities = Rows(), Rows()
         self.costs, self.objective, self.constraints = Sums(), Sums(), Sums()
         self.defined = Sums()  # the value of each `Definition` among its sources
+        self.written = Sums()  # the leader's objective with its kinks, if a search needs that
         self.ranges: list[tuple[float, float]] = []  # of the leader's constraints
         self.bounds: dict[int, tuple[float, float]] = {}  # of allocations and prices
         self.needed: list[int] = []  # atoms whose current values have been read into a form
@@ -168,6 +169,15 @@ class Reader:
     @cached_property
     def has_integer_followers(self) -> bool:
         return not all(v.is_continuous() for p in self.players.followers for v in p.variables)
+
+    @cached_property
+    def has_bent_costs(self) -> bool:
+        """Whether a follower's cost is not linear in its own variables, once all are read."""
+        for template, (rows, _, operands) in self.costs.terms.items():
+            for i, atoms in zip(rows, np.reshape(operands, (len(rows), -1)).tolist()):
+                if self.algebra.is_bent(of_terms([(1.0, (template, tuple(atoms)))]), i):
+                    return True
+        return False
 
     def _range_of(self, atom: int) -> tuple[float, float]:
         """A variable's bounds. An analysis may be asked about a decision beyond them."""
@@ -250,8 +260,12 @@ class Reader:
             goal = self.walker.read(objective.expr, self.sense, objective)
         rows = list(map(self._bounded, leader.constraints))
         if self._may_define_for_leader():
-            rows = self.definitions.of_leader(rows, goal, partial(self._kept_atoms, operands))
+            seen = partial(self._kept_atoms, operands)
+            rows = self.definitions.of_leader(rows, goal, seen, lambda: self.has_bent_costs)
             self._state_definitions()
+        goal = self.substituted(goal, LEADER, objective)
+        if self.purpose is Purpose.DESCEND and self.maxima.found and self.algebra.kinks_in(goal):
+            self.written.append(self.kinks.as_written(goal), objective)
         self.objective.append(self.smooth_cost(goal, LEADER, objective), objective)
         for lower, form, upper, constraint in rows:
             self.restrict(LEADER, form, lower, upper, constraint)

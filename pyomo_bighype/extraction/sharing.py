@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.algebra import affine
+from pyomo_bighype.extraction.algebra import affine, of_terms
 from pyomo_bighype.extraction.atoms import AGGREGATE, DUAL, KINK, LEADER, NOBODY
 from pyomo_bighype.extraction.definitions import Row
 from pyomo_bighype.extraction.expressions import Form
@@ -199,7 +199,7 @@ class Sharing:
         if lower > -math.inf and upper < math.inf:
             self._require_linear(joint, payers, constraint)
         sense, product = self._sense_among([*uses, *payers]), reader.walker.product
-        items = [_of_terms([term]) for term in joint.terms]
+        items = [of_terms([term]) for term in joint.terms]
         bills = [(item, self._followers(item)) for item in items]
         bills += [(affine(joint.linear), payers)] * any(joint.linear.values())
         sides = [("upper", 1.0, upper)] + [("lower", -1.0, lower)] * (lower != upper)
@@ -225,13 +225,7 @@ class Sharing:
         market, cost = reader.hidden.player(target.constraint)
         price = self._atoms.add(target, market)
         reader.bounds[price] = (-math.inf if is_free else 0.0, math.inf)
-        income = _of_terms([(-sign, reader.walker.product(price, excess))])
+        income = of_terms([(-sign, reader.walker.product(price, excess))])
         reader.walker.add_operand(reader.smooth_cost(income, market, target.constraint), 1.0, cost)
         self.markets.append(market)
         return price
-
-
-def _of_terms(terms: list[Any]) -> Form:
-    form = Form()
-    form.terms = terms
-    return form

@@ -147,7 +147,8 @@ class HypergradientSolver(Solver):
                 for value, point in outcome.optima:
                     point = problem.prepare(point)
                     duals = None if optima else outcome.duals
-                    optima.append(LocalOptimum(problem.sense * value, problem, point, duals))
+                    value = problem.objective_at(point, value)
+                    optima.append(LocalOptimum(value, problem, point, duals))
                 if config.method == "ppg" and optima:  # a limit may have ended those iterations
                     last = Milestone(*outcome.optima[0], len(history), timer.elapsed)
                     info["ppg"] = PaperResult(info["ppg"] or last, problem)

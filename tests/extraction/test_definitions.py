@@ -156,11 +156,14 @@ def test_the_persistent_solver_notices_a_side_and_a_factor():
     assert found == near([15, 12, price * (8 - price)])
 
 
-def test_a_long_chain_of_the_leader_is_not_written_out():
+@pytest.mark.parametrize(("power", "kept"), [(1, 99), (2, 11)])
+def test_a_long_chain_of_the_leader_is_not_written_out(power, kept):
     m, _, y = shop()
-    m.level = pyo.Var(range(200))
-    m.fills = pyo.Constraint(range(1, 200), rule=lambda m, t: m.level[t] == m.level[t - 1] + y)
-    assert read_model(m).game.constraints.linear.nnz < 200
+    m.level = pyo.Var(range(100))
+    m.fills = pyo.Constraint(
+        range(1, 100), rule=lambda m, t: m.level[t] == m.level[t - 1] + y**power
+    )
+    assert len(read_model(m).constraints) == kept
 
 
 def test_an_equation_that_defines_nothing_is_refused():

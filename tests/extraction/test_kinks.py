@@ -380,6 +380,13 @@ def test_many_kinks_of_the_leader_need_no_constraints():
     assert solved(m, "bighype", -10.5, starts=1).x.value == near(2.5)
 
 
+def test_a_search_that_is_cut_short_reports_the_objective_as_written():
+    m, x, y = shop()
+    m.goal.expr -= 4 * abs(y - 5) + abs(x - 1)
+    results = pyo.SolverFactory("bighype").solve(m, max_iterations=1)
+    assert results.problem.lower_bound == near(pyo.value(m.goal))
+
+
 def test_the_views_of_a_game_with_kinks():
     m = leader_gains_by_the_reply()
     assert bh.extract(m).x == [m.x]
