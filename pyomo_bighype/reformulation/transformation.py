@@ -21,7 +21,7 @@ from pyomo_bighype.methods.mip.identities import linearised
 from pyomo_bighype.methods.mip.kkt import Kkt
 from pyomo_bighype.methods.mip.limits import Limits, proven_limits
 from pyomo_bighype.methods.mip.program import Program
-from pyomo_bighype.methods.mip.qualification import doubtful_row
+from pyomo_bighype.methods.mip.qualification import possible_abnormality
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.presolve.scaling import Scaled
 from pyomo_bighype.process import reading
@@ -80,20 +80,17 @@ class KktTransformation(Transformation):
             limits = proven_limits(kkt, kkt.program, timer, work=0)
             if self.needs_limits and limits.has_wide_pairs:
                 limits = proven_limits(kkt, kkt.program, timer)
-            doubtful = None
-            if any(curve.weight for curve in kkt.curves.values()):
-                doubtful = doubtful_row(scaled.game, scaled.x_scale, timer.poll)
+            doubt = possible_abnormality(scaled.game, scaled.x_scale, timer.poll)
             kkt = Kkt(problem.game)
             program = linearised(kkt, timer) if self.is_exact else kkt.program
             for k in np.flatnonzero(limits.multiplier == 0).tolist():
                 program.upper[program.multipliers[k]] = 0.0
             self.reformulate(Draft(problem, kkt, program, scaled, limits), block, config)
-        if doubtful is not None:
+        if doubt is not None:
             logger.warning(
-                "'%s' is curved, and it is not shown that its follower can always meet it "
-                "strictly. The transformed model leaves out any decision at which that follower "
-                "has no multipliers. SolverFactory('bighype.mip') does not.",
-                problem.game.names.row(doubtful),
+                "There may be a decision at which %s, so that the follower has no multipliers. The "
+                "transformed model leaves out any such decision. 'bighype.mip' does not.",
+                doubt,
             )
         # Nothing below can fail, so a refusal leaves the model as it was.
         for replaced in list(model.component_data_objects((Constraint, Objective), active=True)):

@@ -74,4 +74,4 @@ def test_a_follower_that_may_lack_multipliers_is_warned_of(caplog):
             transformed(m, "sos1")
         assert not caplog.text
         transformed(touching()[0], "sos1")
-    assert "'f.row' is curved" in caplog.text
+    assert "'f.row' cannot hold strictly" in caplog.text

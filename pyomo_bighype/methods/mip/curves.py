@@ -16,7 +16,7 @@ from typing import NamedTuple
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.templates import CONE
 from pyomo_bighype.methods.mip.intervals import POSITIVE, term_range
-from pyomo_bighype.methods.mip.lifting import CurvedJet
+from pyomo_bighype.methods.mip.lifting import CurvedJet, Fractions
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, times
 from pyomo_bighype.methods.mip.translation import Term, Translator, forms
 
@@ -68,7 +68,7 @@ class Curves:
     def _smooth(self, k: int, terms: list[Term], linear: Terms) -> Curve:
         game, lifter, column = self._game, self._lifter, self._program.multipliers[k]
         # A slope is a sum of fractions, which are kept apart by their denominators.
-        fractions: dict[tuple[int, ...], dict[int, Terms]] = defaultdict(lambda: defaultdict(dict))
+        fractions: Fractions = defaultdict(lambda: defaultdict(dict))
         slack = dict(linear)
         for term in terms:
             jet = self._translator.jet(term, self._own, CurvedJet)
@@ -86,9 +86,7 @@ class Curves:
         pulls: dict[int, Terms] = defaultdict(dict)
         weight: Terms = {(column,): 1.0}
         for below, slopes in fractions.items():
-            share: Terms = {(column,): 1.0}
-            for index in below:
-                share = lifter.quotient(share, {(index,): 1.0}, 0.0 if k < game.p else -math.inf)
+            share = lifter.divided({(column,): 1.0}, below, 0.0 if k < game.p else -math.inf)
             weight |= share
             for j, slope in slopes.items():
                 add_to(pulls[j], lifter.placed(lifter.product(slope, share)))

@@ -27,11 +27,10 @@ def unproven_sentence(names: Names, rows: Array) -> str:
     return f"M is not proven for {listed(shown)}, so the optimum may be cut off."
 
 
-def abnormal_sentence(names: Names, row: int) -> str:
+def abnormal_sentence(cause: str) -> str:
     return (
-        f"At some decision '{names.row(row)}' cannot hold strictly, so a best reply there may have "
-        "no multipliers, and a better point is not ruled out. Limit the leader to decisions that "
-        "leave room in that constraint."
+        f"At some decision {cause}, so a best reply there may have no multipliers, and a better "
+        "point is not ruled out. Limit the leader to decisions that leave the follower room."
     )
 
 

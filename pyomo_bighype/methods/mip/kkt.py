@@ -1,9 +1,11 @@
 """The leader's problem subject to the followers' KKT conditions, apart from complementarity.
 
-A follower whose rows are curved in its own variables may have a best reply with no multipliers.
+A follower may have a best reply with no multipliers, if its rows are curved in its own variables,
+or if they hold it at the zero of a root in its cost, where the slope is infinite.
+
 Fritz John's conditions hold there too. They give the follower's cost a multiplier of its own, its
 `priority`, which adds up to one with those of the curved rows. A positive priority gives the KKT
-conditions. A priority of zero is possible only where the follower has no Slater point, and then it
+conditions. A priority of zero is possible only where the follower has no room, and then it
 admits replies that are not best. So they are a relaxation, and one with bounded multipliers.
 """
 
@@ -16,7 +18,7 @@ import numpy as np
 
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.methods.mip.curves import Curve, Curves
-from pyomo_bighype.methods.mip.lifting import CurvedJet, Jet, Lifter
+from pyomo_bighype.methods.mip.lifting import CurvedJet, Fractions, Jet, Lifter
 from pyomo_bighype.methods.mip.program import Label, Program, Row, Terms, add_to, value_of
 from pyomo_bighype.methods.mip.translation import Translator, forms
 from pyomo_bighype.numerics.arrays import Array, scale
@@ -42,12 +44,14 @@ class Kkt:
         self.game, self.program = game, Program()
         self.curves: dict[int, Curve] = {}
         self.priorities: dict[int, int] = {}
+        self._weights: dict[int, Terms] = defaultdict(dict)  # what adds up to one with a priority
         self._stretch = np.where(game.x_integer, x_scale, 1.0)
         self._lifter = Lifter(self.program)
         self._translator = translator = Translator(self._lifter, self._add_columns(), poll)
         self._add_rows(fritz_john)
-        if fritz_john:
-            self._add_priorities(floors or {})
+        # A `dual_of` has a value only where its follower has multipliers.
+        unpriced = set(range(game.N)) - set(game.row_owner[game.D.indices].tolist())
+        self._add_gradient(unpriced if fritz_john else set(), floors or {})
         self._add_stationarity()
         kind = Jet if game.curves is None else CurvedJet
         self.program.objective = translator.values(game.objective, kind)[0]
@@ -76,10 +80,15 @@ class Kkt:
         """The inverse of `point`, for `Program.completed`."""
         x, program = point.x * self._stretch, self.program
         known = np.r_[np.where(self.game.x_integer, x.round(), x), point.y, point.multipliers]
-        if self.curves:
-            known[program.multipliers] *= self._units(program.completed(known))
-            # So far each priority's column holds one less the sum of its rows' weights.
-            known[program.multipliers] /= 2 - self._of_rows(program.completed(known))
+        if not (self.curves or self.priorities):
+            return known
+        known = np.r_[known, np.full(len(program.labels) - len(known), np.nan)]
+        known[list(self.priorities.values())] = 1.0
+        known[program.multipliers] *= self._units(program.completed(known))
+        values = program.completed(known).tolist()
+        for i, column in self.priorities.items():
+            known[column] /= 1 + value_of(self._weights[i], values)
+        known[program.multipliers] *= self._of_rows(known)
         return known
 
     def _units(self, values: Array) -> Array:
@@ -138,33 +147,52 @@ class Kkt:
                 upper = math.inf if k < game.p else 0.0
                 program.rows.append(Row(slack, 0.0, upper, Label("follower", k)))
 
-    def _add_priorities(self, floors: Mapping[int, float]) -> None:
-        """A follower with a `dual_of` gets none, since that has no value without multipliers."""
-        game, program = self.game, self.program
-        weights: dict[int, Terms] = defaultdict(dict)
+    def _add_gradient(self, candidates: set[int], floors: Mapping[int, float]) -> None:
+        """F, times the priority of each of the `candidates` that needs one and has no floor."""
+        game, program, lifter = self.game, self.program, self._lifter
         for k, curve in self.curves.items():
-            add_to(weights[int(game.row_owner[k])], curve.weight)
-        for i in sorted(set(weights) - set(game.row_owner[game.D.indices].tolist())):
-            if i in floors:
-                program.rows.append(Row(weights[i], 0.0, 1 / floors[i], Label("weights", i)))
-            elif weights[i]:
-                rest = add_to({(): 1.0}, weights[i], -1.0)
-                self.priorities[i] = column = program.define(Label("priority", i), rest)
-                program.lower[column], program.upper[column] = 0.0, 1.0
+            add_to(self._weights[int(game.row_owner[k])], curve.weight)
+        for i, floor in floors.items():
+            program.rows.append(Row(self._weights[i], 0.0, 1 / floor, Label("weights", i)))
+        candidates = candidates - set(floors)
+        gradient, roots = self._slopes(candidates)
+        for i in sorted(i for i in candidates if self._weights[i] or roots[i]):
+            self.priorities[i] = column = program.add_column(Label("priority", i), 0.0, 1.0)
+            priority: Terms = {(column,): 1.0}
+            for j in np.flatnonzero(game.y_owner == i).tolist():
+                gradient[j] = lifter.product(gradient[j], priority)
+            for divisors, slopes in roots[i].items():
+                share = lifter.divided(priority, divisors, 0.0)
+                self._weights[i] |= share
+                for j, slope in slopes.items():
+                    add_to(gradient[j], lifter.product(slope, share))
+            program.rows.append(Row(self._weights[i] | priority, 1.0, 1.0, Label("priority", i)))
+        self.gradient = [lifter.placed(terms) for terms in gradient]
 
-    def _add_stationarity(self) -> None:
-        game, program, lifter, costs = self.game, self.program, self._lifter, self.game.costs
+    def _slopes(self, candidates: set[int]) -> tuple[list[Terms], dict[int, Fractions]]:
+        """F, without the candidates' slopes of roots that may be zero, and those by follower."""
+        game, costs, translator = self.game, self.game.costs, self._translator
         linear = game.own_part(costs.linear, np.arange(game.N))
         gradient = [add_to({}, {(): c}) for c in np.asarray(linear.sum(axis=0)).ravel().tolist()]
+        roots: dict[int, Fractions] = defaultdict(dict)
         own = forms(game.own_part(costs.operands, costs.operand_rows), 0)
-        for term in self._translator.terms(costs):
-            for (operand,), slope in self._translator.jet(term, own).slopes.items():
+        for term in translator.terms(costs):
+            slopes = translator.jet(term, own).slopes
+            if term.row in candidates and math.isinf(term.template.degree):
+                apart = translator.jet(term, own, CurvedJet).slopes
+                if any(self._lifter.range_of(j)[0] <= 0 for key in apart for j in key[1:]):
+                    slopes = apart
+            for (operand, *divisors), slope in slopes.items():
                 for (j,), factor in own[operand].items():
-                    add_to(gradient[j], slope, term.weight * factor)
-        for j, owner in enumerate(game.y_owner.tolist()):
-            if owner in self.priorities and gradient[j]:
-                gradient[j] = lifter.product(gradient[j], {(self.priorities[owner],): 1.0})
-        self.gradient = [lifter.placed(terms) for terms in gradient]
+                    total = gradient[j]
+                    if divisors:
+                        fraction = roots[term.row].setdefault(tuple(sorted(divisors)), {})
+                        total = fraction.setdefault(j, {})
+                    add_to(total, slope, term.weight * factor)
+        return gradient, roots
+
+    def _add_stationarity(self) -> None:
+        program = self.program
         rows = forms(self.R.T.tocsr(), program.multipliers.start)
         for curve in self.curves.values():
             for j, pull in curve.pulls.items():

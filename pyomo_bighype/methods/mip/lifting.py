@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from pyomo_bighype.methods.mip.intervals import Interval, term_range
 from pyomo_bighype.methods.mip.program import (
     Function,
     Label,
@@ -23,6 +24,7 @@ from pyomo_bighype.methods.mip.program import (
 _EXPANDED_TERMS = 100  # a product of two longer sums is not multiplied out
 
 Slopes = dict[tuple[int, ...], Terms]  # by operand; in a `CurvedJet`, divisors follow the operand
+Fractions = dict[tuple[int, ...], dict[int, Terms]]  # numerators by their divisors, and then by y
 
 
 class Lifter:
@@ -86,6 +88,30 @@ class Lifter:
         program.definitions[column] = rule
         program.rows.append(Row(add_to(times(rule.below, column), rule.above, -1.0), 0, 0, label))
         return {(column,): 1.0}
+
+    def divided(self, terms: Terms, divisors: tuple[int, ...], lower: float) -> Terms:
+        """The terms over each of some indices in turn, as a `quotient`."""
+        for index in divisors:
+            terms = self.quotient(terms, {(index,): 1.0}, lower)
+        return terms
+
+    def range_of(self, index: int) -> Interval:
+        """What the columns' own bounds say about an index."""
+        if index >= 0:
+            return self._program.lower[index], self._program.upper[index]
+        meaning = self._meanings[~index][0]
+        if isinstance(meaning, Function):
+            if meaning.name != "pow" or meaning.exponent < 0:
+                return 0.0 if meaning.name == "exp" else -math.inf, math.inf
+            low, high = (meaning(max(end, 0.0)) for end in self.range_of(meaning.argument))
+            return low, high
+        low = high = 0.0
+        for key, factor in meaning.items():
+            ends = [self.range_of(j) for j in key]
+            places = tuple(map(key.index, key))
+            least, most = term_range(places, factor, [a for a, _ in ends], [b for _, b in ends])
+            low, high = low + least, high + most
+        return low, high
 
     def single(self, terms: Terms) -> Terms:
         """The terms as a multiple of one index."""

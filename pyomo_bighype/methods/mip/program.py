@@ -130,7 +130,7 @@ class Program:
         return replace(self.copy(), rows=rows, objective={}, definitions={})
 
     def completed(self, known: Array) -> Array:
-        """Values of all columns, from those of x, y and the multipliers. NaN stands for none."""
+        """Values of all columns, from those that have no definition. NaN stands for none."""
         values = known.tolist() + [math.nan] * (len(self.labels) - len(known))
         for column, rule in self.definitions.items():
             if isinstance(rule, Function):

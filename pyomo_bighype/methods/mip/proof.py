@@ -13,7 +13,7 @@ from pyomo_bighype.methods.mip.explanations import abnormal_sentence
 from pyomo_bighype.methods.mip.formulation import Formulation
 from pyomo_bighype.methods.mip.portfolio import Portfolio
 from pyomo_bighype.methods.mip.program import LARGE, Program, value_of
-from pyomo_bighype.methods.mip.qualification import LEAST_PRIORITY, abnormal_row
+from pyomo_bighype.methods.mip.qualification import LEAST_PRIORITY, abnormality
 from pyomo_bighype.methods.mip.rays import boxed, has_unbounded_products, has_unbounded_slope
 from pyomo_bighype.methods.termination import Termination
 from pyomo_bighype.numerics.arrays import largest
@@ -108,13 +108,13 @@ class Prover:
         That point need not be a reply, so the best one that has them is then sought.
         """
         kkt = self._best.kkt
-        if not run.solutions or (row := abnormal_row(kkt, run.solutions[0])) is None:
+        if not run.solutions or (cause := abnormality(kkt, run.solutions[0])) is None:
             return None
         normal = self._program.copy()
         for column in kkt.priorities.values():
             normal.lower[column] = max(normal.lower[column], LEAST_PRIORITY)
         self._look_for_points(normal)
-        return abnormal_sentence(kkt.game.names, row)
+        return abnormal_sentence(cause)
 
     def _look_for_points(self, program: Program) -> None:
         """A short run whose claims are ignored."""

@@ -17,8 +17,8 @@ _FLOORS = (1e-1, 1e-2, 1e-3)  # on a priority; a lower one would allow unwieldy 
 def necessary_conditions(game: Game, x_scale: Array, poll: Callable[[], None]) -> Kkt:
     """Conditions that every equilibrium of a scaled game meets.
 
-    They are Fritz John's. But a follower with only cones and balls keeps its KKT conditions, in
-    which duality is linear, if its priority is shown to stay away from zero.
+    They are Fritz John's. But a follower whose curved rows are all cones or balls keeps its KKT
+    conditions, in which duality is linear, if its priority is shown to stay away from zero.
     """
     kkt = Kkt(game, x_scale, poll, fritz_john=True)
     smooth = {
@@ -32,12 +32,15 @@ def necessary_conditions(game: Game, x_scale: Array, poll: Callable[[], None]) -
     return kkt
 
 
-def doubtful_row(game: Game, x_scale: Array, poll: Callable[[], None]) -> int | None:
-    """A curved row of a follower that is not shown to have multipliers at every best reply."""
+def possible_abnormality(game: Game, x_scale: Array, poll: Callable[[], None]) -> str | None:
+    """Says why a follower may have a best reply without multipliers, unless none is in doubt."""
+    if game.curves is None and np.isfinite(game.costs.degree).all():
+        return None
     kkt = Kkt(game, x_scale, poll, fritz_john=True)
     for i, floor in _floors(kkt, list(kkt.priorities), [0.0], poll):
         if floor is None:
-            return next(k for k, c in kkt.curves.items() if game.row_owner[k] == i and c.weight)
+            rows = (k for k, curve in kkt.curves.items() if game.row_owner[k] == i and curve.weight)
+            return _cause(game, i, next(rows, None))
     return None
 
 
@@ -57,15 +60,25 @@ def _floors(
         yield i, next((a for a in levels if not box.may_be_below(column, a, rows)), None)
 
 
-def abnormal_row(kkt: Kkt, values: Array) -> int | None:
-    """A row with no room at a solver's point, if any.
+def abnormality(kkt: Kkt, values: Array) -> str | None:
+    """Says what has no room at a solver's point, if anything.
 
     It has taken the place of its follower's cost, or it is a ball that has shrunk to a point.
     """
-    listed = values.tolist()
+    listed, game = values.tolist(), kkt.game
     for i, column in kkt.priorities.items():
         if values[column] < LEAST_PRIORITY:
-            own = [k for k in kkt.curves if kkt.game.row_owner[k] == i]
-            return max(own, key=lambda k: value_of(kkt.curves[k].weight, listed))
-    balls = ((k, curve.unit) for k, curve in kkt.curves.items() if curve.unit and not curve.is_cone)
-    return next((k for k, unit in balls if value_of(unit, listed) < POSITIVE), None)
+            own = (k for k in kkt.curves if game.row_owner[k] == i)
+            shares = {k: value_of(kkt.curves[k].weight, listed) for k in own}
+            is_a_row = sum(shares.values()) > 0.5
+            return _cause(game, i, max(shares, key=shares.__getitem__) if is_a_row else None)
+    for k, curve in kkt.curves.items():
+        if curve.unit and not curve.is_cone and value_of(curve.unit, listed) < POSITIVE:
+            return _cause(game, game.row_owner[k], k)
+    return None
+
+
+def _cause(game: Game, follower: int, row: int | None) -> str:
+    if row is None:
+        return f"a root in '{game.names.cost(follower)}' is held at zero"
+    return f"'{game.names.row(row)}' cannot hold strictly"

@@ -76,6 +76,19 @@ def test_an_optimum_without_multipliers_is_not_cut_off():
     assert status != "optimal" or pyo.value(m.goal) == pytest.approx(2)
 
 
+@pytest.mark.parametrize(
+    "row", [lambda z, y: y <= 4 * z, lambda z, y: y**2 <= 16 * z, lambda z, y: z * y <= 4 * z - y]
+)
+def test_a_root_that_is_held_at_zero_is_not_cut_off(row):
+    """With z = 0 the follower must take y = 0, at an infinite slope. That gives the leader one."""
+    m, z, y = one_follower(y=(0, 9))
+    z.domain = pyo.Binary
+    m.f.row = pyo.Constraint(expr=row(z, y))
+    status, results = solve(aims(m, -pyo.sqrt(y), 1 + y - 5 * z))
+    assert results.problem.upper_bound >= 1 - 1e-6
+    assert status != "optimal" or pyo.value(m.goal) == pytest.approx(1)
+
+
 def test_a_constraint_that_no_reply_meets_is_named():
     m, _ = parabola()
     m.little = pyo.Constraint(expr=m.f.y <= 0.5)
