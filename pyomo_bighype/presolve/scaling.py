@@ -79,14 +79,14 @@ def rescale(
             v = _beside(game, at, step * _tamed(game, at, step, factors))
         else:
             v = game.stack(at[: game.m], at[game.m :])
-        found = _tamed(game, at, step, _fitted(game, v, sizes))
+        found = _fitted(game, v, at, step, sizes)
         # The tangent of y ** 2 <= 100 at s suggests 100 / s, so the geometric mean is right.
         for _ in range(_TANGENTS if game.has_curves and near is None else 0):
             if game.ranks.max(largest(np.log(found / factors))) < _AGREEMENT:
                 break
             factors = np.sqrt(factors * found)
             v = _beside(game, at, step * _tamed(game, at, step, factors))
-            found = _tamed(game, at, step, _fitted(game, v, sizes))
+            found = _fitted(game, v, at, step, sizes)
         factors = found
         return _apply(game, factors[: game.m], factors[game.m :], _beside(game, at, step * factors))
 
@@ -122,8 +122,15 @@ def _collapsed(game: Game, x: Array, y: Array) -> Array:
     return marks & (np.abs(z) < np.sqrt(_ZERO))
 
 
-def _fitted(game: Game, v: Array, sizes: Array | None) -> Array:
-    return np.concatenate(variable_scales(with_tangents(game, v), v, sizes))
+def _fitted(game: Game, v: Array, at: Array, step: float, sizes: Array | None) -> Array:
+    """The tamed fit. Where a curve has shrunk a scale, the others in its row are fitted again."""
+    found = np.concatenate(variable_scales(with_tangents(game, v), v, sizes))
+    tamed = _tamed(game, at, step, found)
+    if not (game.has_curves and game.ranks.max(int((tamed < found).any()))):
+        return tamed
+    known, v = tamed * (tamed < found), _beside(game, at, step * tamed)
+    found = np.concatenate(variable_scales(with_tangents(game, v, known), v, sizes))
+    return _tamed(game, at, step, np.where(known > 0, known, found))
 
 
 def _beside(game: Game, at: Array, steps: Array) -> Array:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pyomo_bighype.game.cones import as_quadratics, without_cones
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array
+from pyomo_bighype.numerics.arrays import Array, entry_rows
 
 SHARES = (1.0, 0.5, 0.25, 1e-6)  # of a variable's scale, at which `outgrown` looks
 
@@ -31,17 +31,34 @@ def outgrown(game: Game, points: list[Array]) -> Array:
     return marks
 
 
-def with_tangents(game: Game, v: Array) -> Game:
-    """A cone's row counts times its t, as a quadratic, since its own tangent fits any scale."""
-    x, y, _, _ = game.parts
-    flat, p = game.tangent(v[x], v[y]), game.p
-    if (cones := as_quadratics(game, v[x], v[y])) is None:
-        return flat
-    b, slopes = flat.b.copy(), sp.hstack([-flat.G, flat.A], format="csr")
-    b[cones.rows] = cones.slopes @ v[: y.stop] - cones.Q + cones.t * cones.b
-    order = np.arange(p)
-    order[cones.rows] = p + np.arange(len(cones.rows))
-    slopes = sp.vstack([slopes, cones.slopes], format="csr")[order]
-    flat = replace(flat, A=slopes[:, y], G=-slopes[:, x], b=b)
+def with_tangents(game: Game, v: Array, known: Array | None = None) -> Game:
+    """The game with each curved row's slopes at v, and its constant at zero where it has one.
+
+    The tangent's own constant would only repeat the size of v. A cone's row counts times its t, as
+    a quadratic, since its own slopes fit any scale. A variable with a `known` positive scale joins
+    the constants of curved inequalities.
+    """
+    if game.curves is None:
+        return game
+    (x, y, _, _), p, zero = game.parts, game.p, np.zeros(game.m + game.n)
+    flat, at_zero = game.tangent(v[x], v[y]), np.r_[game.b, game.d] - game.curves(zero)
+    rhs = np.where(np.isfinite(at_zero), at_zero, np.r_[flat.b, flat.d])
+    slopes = sp.hstack([-flat.G, flat.A], format="csr")
+    cones, start = as_quadratics(game, v[x], v[y]), as_quadratics(game, zero[x], zero[y])
+    if cones is not None and start is not None:
+        order = np.arange(p)
+        order[cones.rows], rhs[cones.rows] = (
+            p + np.arange(len(cones.rows)),
+            start.t * start.b - start.Q,
+        )
+        slopes = sp.vstack([slopes, cones.slopes], format="csr")[order]
+    if known is not None:
+        joins = game.is_curved[entry_rows(slopes)] & (known[slopes.indices] > 0)
+        terms = np.abs(slopes.data) * known[slopes.indices] * joins
+        terms = np.bincount(entry_rows(slopes), terms, p)
+        rhs[:p] = np.where(terms > np.abs(rhs[:p]), -terms, rhs[:p])
+        slopes.data[joins] = 0.0
+        slopes.eliminate_zeros()
+    flat = replace(flat, A=slopes[:, y], G=-slopes[:, x], b=rhs[:p], d=rhs[p:])
     vars(flat).update(pseudo_gradient=game.pseudo_gradient, has_curves=False)
     return flat

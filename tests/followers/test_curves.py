@@ -13,6 +13,10 @@ from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.followers.newton.kernel.system import KernelSystem
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.numerics.timer import Timer
+from pyomo_bighype.presolve.scaling import rescale
+
+# Ipopt, the reference, often fails at the tip of a norm. Norms are held to closed forms instead.
+SMOOTH = [seed for seed in range(20) if "norm" not in curved_game(seed).kinds]
 
 
 def solved(m, **options):
@@ -41,7 +45,7 @@ def disc(form="squares", radius=1.0):
     return m, x, p / radius, q / radius
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 5, 6, 8, 15, 40, 47])  # on which Ipopt succeeds
+@pytest.mark.parametrize("seed", SMOOTH[:9])
 def test_random_games_agree_with_ipopt_and_a_grid(seed):
     found, unit = curved_game(seed), (1.0, 1e4, 1e-3)[seed % 3]
     solved(m := as_model(found, unit))
@@ -53,7 +57,7 @@ def test_random_games_agree_with_ipopt_and_a_grid(seed):
     assert best <= min(value(found, reply, other) for other in others) * (1 + 1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 3, 6, 9, 15, 18])
+@pytest.mark.parametrize("seed", SMOOTH[:6])
 def test_derivatives_agree_with_differences_of_ipopts_replies(seed):
     found = curved_game(seed)
     m, reply = as_model(found), replies(found)
@@ -86,6 +90,15 @@ def test_a_disc_that_shrinks_to_a_point(form, radius):
     assert bh.verify(m).ok
 
 
+@pytest.mark.parametrize("size", [1e-4, 1.0, 1e5])
+def test_a_variable_that_only_a_square_limits_gets_the_scale_of_the_root(size):
+    m, x, y = game((size**2, 10 * size**2), 1, (0, None))
+    m.f.limit = pyo.Constraint(expr=y**2 <= x)
+    m.f.cost = pyo.Objective(expr=-y)
+    m.goal = pyo.Objective(expr=x)
+    assert 0.05 < rescale(read_model(m).game).y_scale[0] / size < 20
+
+
 def test_a_closed_disc_is_opened_where_that_pays():
     m, ratings = inverters(60, "squares")
     m.rating.set_values(dict.fromkeys(m.rating, 0.0))
@@ -101,6 +114,31 @@ def test_an_optimum_at_which_the_follower_has_no_multipliers():
     m.goal = pyo.Objective(expr=(x - 3.5) ** 2 + (y + 4) ** 2)
     solved(m, starts=2)
     assert pyo.value(m.goal) == pytest.approx(28.25, rel=1e-5)
+
+
+def test_a_tie_along_a_cone_goes_to_the_leader():
+    m, x, a, b = (
+        game()
+    )  # at x = 5 it is content with (3, 4) s for any s, and beyond it buys nothing
+    m.f.most = pyo.Constraint(expr=a + b <= 7)
+    m.f.cost = pyo.Objective(expr=x * pyo.sqrt(a**2 + b**2) - 3 * a - 4 * b)
+    m.goal = pyo.Objective(expr=(a - 1.5) ** 2 + (b - 2) ** 2 + x / 10)
+    solved(m)
+    assert (x.value, a.value, b.value) == pytest.approx((5, 1.5, 2), rel=1e-5)
+
+
+def test_exponential_limits_whose_costs_suggest_large_amounts():
+    m = pyo.ConcreteModel()  # each takes 2 log(share), so equal shares give the most
+    m.share = pyo.Var(range(30), bounds=(0, None))
+    m.whole = pyo.Constraint(expr=sum(m.share.values()) <= 90)
+    m.user = bh.Follower(range(30))
+    for i, user in m.user.items():
+        user.use = pyo.Var(bounds=(0, None))
+        user.limit = pyo.Constraint(expr=pyo.exp(user.use / 2) <= m.share[i])
+        user.cost = pyo.Objective(expr=user.use**2 / 100 - (5 + i) * user.use)
+    m.goal = pyo.Objective(expr=sum(user.use for user in m.user.values()), sense=pyo.maximize)
+    solved(m, starts=1)
+    assert pyo.value(m.goal) == pytest.approx(60 * math.log(3), rel=1e-6)
 
 
 def test_a_follower_that_opts_out_at_the_apex_of_its_risk():

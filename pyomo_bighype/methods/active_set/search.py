@@ -118,7 +118,7 @@ class ActiveSetSearch:
         multipliers = np.r_[np.maximum(multipliers[: game.p], 0) * active, multipliers[game.p :]]
         point = Point(x, on_bounds(game, y, active), multipliers)
         is_loose = largest(follower_errors(game, point)) > _LOOSE
-        if is_loose or not game.is_affine_in_y:
+        if is_loose or not game.pseudo_gradient.is_affine_in_y or is_collapsing(game, point):
             # Where a cost is as flat as y ** 4, a tiny residual still hides a visible error in y.
             polished = on_active_set(self._newton, point, active)
             if is_loose or leader_violation(game, game.stack(*polished)) is None:
