@@ -22,6 +22,8 @@ PHASES = (
 )  # fmt: skip
 _TITLES = {
     "buildings": "{} buildings",
+    "throughput": "{} buildings with a linear warranty",
+    "heating": "{} buildings with a quadratic warranty",
     "cournot": "{} Cournot firms",
     "unlike": "{} heterogeneous plants",
     "roads": "a city of {} links",
