@@ -23,7 +23,7 @@ from pyomo_bighype.extraction.reader import Reader, Rows, Sums
 from pyomo_bighype.game.functions import Batch, Functions
 from pyomo_bighype.game.game import Game, Names
 from pyomo_bighype.modeling.shared import SharedValue
-from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, index_type
 from pyomo_bighype.numerics.checkpoints import checkpoints
 from pyomo_bighype.process import reading
 
@@ -439,7 +439,8 @@ def _limit_name(source: Any, A: Sparse, row: int) -> str:
 
 
 def _matrix(table: Table, width: int) -> Sparse:
-    data = np.array(table.factors, dtype=float), np.array(table.atoms, dtype=np.int64), table.starts
+    kind = index_type(width, len(table.atoms), len(table.starts))
+    data = np.array(table.factors, float), np.array(table.atoms, kind), np.array(table.starts, kind)
     matrix = sp.csr_array(data, shape=(len(table.constants), width))
     matrix.eliminate_zeros()
     return matrix

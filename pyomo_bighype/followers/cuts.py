@@ -10,15 +10,13 @@ import scipy.sparse as sp
 
 from pyomo_bighype.followers.convex_rows import is_jointly_convex
 from pyomo_bighype.followers.curved_cuts import curved_conflicts
-from pyomo_bighype.followers.cut import EXACT_MU, NAMED, VIOLATED, ZERO, Cut, cut_of, listing
-from pyomo_bighype.followers.newton.solver import Newton
+from pyomo_bighype.followers.cut import NAMED, VIOLATED, ZERO, Cut, cut_of, listing
 from pyomo_bighype.followers.price_cuts import price_conflict, priced_slacks
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.game.variants import extremes, linear_part, without_rows
+from pyomo_bighype.game.variants import linear_part, without_rows
 from pyomo_bighype.numerics.arrays import (
     Array,
     Box,
-    entry_rows,
     from_entries,
     inside,
 )
@@ -140,31 +138,3 @@ def _rays(game: Game, v: Array, timer: Timer) -> list[Cut]:
         reason = f"follower '{game.names.follower(i)}' improves without end along '{name}'"
         cuts.append(cut_of(normals, i, rhs[i], True, reason))
     return cuts
-
-
-def implied_bounds(game: Game, timer: Timer) -> tuple[Array, Array]:
-    """Bounds on x from the followers whose rows depend on one leader variable only.
-
-    They are the answers to one convex program per follower and side, all solved as one game. The
-    kernel takes like followers together, where HiGHS would take them one by one.
-    """
-    lower, upper = np.full(game.m, -np.inf), np.full(game.m, np.inf)
-    if game.curves is not None:  # `extremes` copies no x into a curve
-        game = without_rows(game, np.diff(game.curves.pattern[:, : game.m].indptr) > 0)
-    R_x = game.R_x
-    row, owner = entry_rows(R_x), game.row_owner[entry_rows(R_x)]
-    uses = from_entries(np.ones(R_x.nnz), owner, R_x.indices, (game.N, game.m))
-    for sign, found in ((1.0, lower), (-1.0, upper)):
-        tightens = (sign * R_x.data > 0) | (row >= game.p)
-        limited = np.bincount(owner[tightens], minlength=game.N) > 0
-        followers = np.flatnonzero(limited & (np.diff(uses.indptr) == 1))
-        if len(followers) < 4:  # cuts find a few sooner
-            continue
-        columns = uses.indices[uses.indptr[followers]]
-        programs, copies = extremes(game, followers, columns, sign)
-        reply = Newton(programs, timer).solve(np.zeros(0), EXACT_MU, tolerance=0.5)
-        if reply is not None and reply.norm < 1e7:
-            ends = reply.v[copies]
-            real = np.abs(ends) < 1e3
-            (np.maximum if sign > 0 else np.minimum).at(found, columns[real], ends[real])
-    return game.ranks.max(lower), -game.ranks.max(-upper)

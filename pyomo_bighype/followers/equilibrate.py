@@ -21,8 +21,8 @@ _DIVERGED = 1e5  # a reply this large is held by the regularisation alone
 def equilibrate(game: Game, x: Array, timer: Timer, first: Scaled | None = None) -> Scaled:
     """`x` is a decision of the leader, with NaN where none is known. `first` is `rescale(game)`."""
     scaled = first or rescale(game)
-    is_quadratic = game.pseudo_gradient.is_affine_in_y
-    if not game.is_affine_in_y and game.curves is not None:
+    is_quadratic = scaled.game.pseudo_gradient.is_affine_in_y
+    if not scaled.game.is_affine_in_y and game.curves is not None:
         is_quadratic &= without_cones(game.curves).degree.max() <= 2
     if not game.ranks.max(int(not is_quadratic)):
         return scaled

@@ -182,15 +182,33 @@ class Terms:
         self.slope_operands = _join([block[:, d.variables].ravel() for d, block in blocks], int)
         self.slope_rows = functions.operand_rows[self.slope_operands]
         self.slope_weights = weights[self.slope_operands]
-        self.pair_left = _join([block[:, d.rows].ravel() for d, block in blocks], int)
-        self.pair_right = _join([block[:, d.columns].ravel() for d, block in blocks], int)
-        self.pair_rows = functions.operand_rows[self.pair_left]
-        self.pair_weights = weights[self.pair_left]
+        self._pair_counts = [len(d.rows) for d, _ in blocks]
         self._u = np.zeros(len(self._offset))
         self._values = np.zeros(len(self.rows))
         self._slopes, self._direction = np.zeros((2, len(self.slope_rows)))
-        self._pairs = np.zeros(len(self.pair_rows))
+        self._pairs = np.zeros(sum(len(d.rows) * len(block) for d, block in blocks))
         self._calls: dict[str, list[Callable[[], None]]] = {}
+
+    @cached_property
+    def pair_rows(self) -> Array:
+        return _join([np.repeat(b.rows, k) for b, k in zip(self._batches, self._pair_counts)], int)
+
+    @cached_property
+    def pair_left(self) -> Array:
+        return self._operands_at([batch.template.derivatives.rows for batch in self._batches])
+
+    @cached_property
+    def pair_right(self) -> Array:
+        return self._operands_at([batch.template.derivatives.columns for batch in self._batches])
+
+    def _operands_at(self, places: list[Array]) -> Array:
+        """Of each term, the operands at the places that are given for its batch."""
+        parts, start = [], 0
+        for batch, chosen in zip(self._batches, places):
+            stop = start + batch.template.arity * len(batch.rows)
+            parts.append((np.arange(start, stop, batch.template.arity)[:, None] + chosen).ravel())
+            start = stop
+        return _join(parts, int)
 
     def first(self, v: Array) -> tuple[Array, Array]:
         """Values and slopes."""
@@ -220,10 +238,11 @@ class Terms:
     def chain(self, left: Sparse) -> tuple[Array, Array, Array, Array]:
         """The entries of left' @ (weighted pairs) @ operands: pair, factor, row and column."""
         right = self._operands
+        weights = [np.repeat(b.weights, k) for b, k in zip(self._batches, self._pair_counts)]
         pair, at_left = expand(left, self.pair_left)
         which, at_right = expand(right, self.pair_right[pair])
         pair, at_left = pair[which], at_left[which]
-        factors = self.pair_weights[pair] * left.data[at_left] * right.data[at_right]
+        factors = _join(weights, float)[pair] * left.data[at_left] * right.data[at_right]
         return pair, factors, left.indices[at_left], right.indices[at_right]
 
     def _run(self, kind: str, v: Array) -> None:

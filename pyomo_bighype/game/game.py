@@ -12,10 +12,21 @@ from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.game.functions import Functions
 from pyomo_bighype.game.lagrangian import Lagrangian
 from pyomo_bighype.game.pseudo_gradient import PseudoGradient
-from pyomo_bighype.numerics.arrays import Array, Box, Sparse, compact, entry_rows, from_entries
+from pyomo_bighype.numerics.arrays import (
+    Array,
+    Box,
+    Sparse,
+    compact,
+    entry_rows,
+    from_entries,
+    magnitudes,
+)
 from pyomo_bighype.numerics.ranks import SERIAL, Ranks
 
 _OF_COSTS = ("coupling", "contributions", "is_coupled", "has_curves", "kind", "_products")
+
+_DERIVED = ("pseudo_gradient", "is_affine_in_y", "kind", "coupling", "contributions", "R", "R_x",
+            "R_sizes")  # fmt: skip
 
 
 class Names(NamedTuple):
@@ -229,7 +240,16 @@ class Game:
     @cached_property
     def R_sizes(self) -> tuple[Sparse, Sparse]:
         """The magnitudes of the entries of `R` and of `R_x`."""
-        return abs(self.R), abs(self.R_x)
+        return magnitudes(self.R), magnitudes(self.R_x)
+
+    def share_derived(self, other: "Game") -> None:
+        """Take what a game that differs in sides and bounds alone has derived from the rest."""
+        vars(self).update({name: vars(other)[name] for name in _DERIVED if name in vars(other)})
+
+    def forget_derived(self) -> None:
+        """Free that memory, in a game that is kept only for the way back."""
+        for name in _DERIVED:
+            vars(self).pop(name, None)
 
     def rhs(self, x: Array) -> Array:
         """b + G x, then d + H x."""

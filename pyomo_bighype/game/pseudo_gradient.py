@@ -17,10 +17,11 @@ _MOST_OPERANDS = 12  # of a cubic term; each costs one evaluation of all terms
 
 
 class _Cubic(NamedTuple):
-    """F and the entries of J at zero; the entries' slopes in x; and in v, of those in x."""
+    """F and the entries of J at zero; the entries' slopes in v; in x; and of those in x."""
 
     values: Array
     entries: Array
+    slopes: Sparse
     by_x: sp.csc_array
     of_x: Sparse
 
@@ -34,8 +35,8 @@ class PseudoGradient:
     """
 
     def __init__(self, game: "Game") -> None:
-        self._game = game
-        n, width = game.n, game.width
+        # It keeps no reference to the game, which would then outlive its last use.
+        self._m, self._n, self._width = game.m, (n := game.n), (width := game.width)
         costs = game.costs
         linear = game.own_part(costs.linear, np.arange(len(costs)))
         self._constant = np.bincount(linear.indices, linear.data, n).astype(float)
@@ -43,16 +44,18 @@ class PseudoGradient:
         # Quadratic terms have constant Hessians, and are evaluated here once.
         quadratic = costs.with_terms(lambda b: b.rows if b.template.degree <= 2 else -1 - b.rows)
         self._curved = costs.with_terms(lambda b: b.rows if b.template.degree > 2 else -1 - b.rows)
-        own, gather = self._slope_map(quadratic)
+        own, gather = _slope_map(game, quadratic)
         slopes, pairs = quadratic.terms.second(np.zeros(width))
         self._constant += gather @ slopes
         pair, factors, rows, columns = quadratic.terms.chain(own)
         fixed = from_entries(pairs[pair] * factors, rows, columns, (n, width))
         fixed.eliminate_zeros()
 
-        own, self._gather = self._slope_map(self._curved)
+        own, self._gather = _slope_map(game, self._curved)
         pair, factors, rows, columns = self._curved.terms.chain(own)
-        keys = np.r_[entry_rows(fixed) * width + fixed.indices, rows * np.int64(width) + columns]
+        keys = np.r_[
+            entry_rows(fixed) * np.int64(width) + fixed.indices, rows * np.int64(width) + columns
+        ]
         keys, place = np.unique(keys, return_inverse=True)
         self.rows, self.columns = keys // max(width, 1), keys % max(width, 1)
         self._indptr = np.searchsorted(self.rows, np.arange(n + 1))
@@ -63,12 +66,18 @@ class PseudoGradient:
         self._products = compact(fixed), compact(self._gather), compact(self._pair_map)
 
     def __call__(self, v: Array) -> Array:
+        if vars(self).get("_cubic"):
+            return self.linearize(v)[0]
         fixed, gather, _ = self._products
         values = self._constant + fixed @ v
         return values + gather @ self._curved.terms.first(v)[1] if self._curved.batches else values
 
     def linearize(self, v: Array) -> tuple[Array, Array]:
         """F, and the entries of J in the order of `rows` and `columns`."""
+        if cubic := vars(self).get("_cubic"):  # worth finding only for the many calls of a search
+            entries = cubic.entries + cubic.slopes @ v
+            along = (entries + cubic.entries) * v[self.columns]
+            return cubic.values + 0.5 * np.bincount(self.rows, along, self._n), entries
         fixed, gather, pair_map = self._products
         values = self._constant + fixed @ v
         if not self._curved.batches:
@@ -79,10 +88,10 @@ class PseudoGradient:
     def at_rest(self, x: Array) -> tuple[Array, Array]:
         """`linearize` where all of v but x is zero. If F is affine in y, that states all of it."""
         if (cubic := self._cubic) is None:
-            return self.linearize(np.concatenate((x, np.zeros(self._game.width - len(x)))))
+            return self.linearize(np.concatenate((x, np.zeros(self._width - len(x)))))
         entries, at = cubic.entries + cubic.by_x @ x, self.in_x
         along = 0.5 * (entries[at] + cubic.entries[at]) * x[self.columns[at]]
-        return cubic.values + np.bincount(self.rows[at], along, self._game.n), entries
+        return cubic.values + np.bincount(self.rows[at], along, self._n), entries
 
     def entries_in_x(self, v: Array) -> Array:
         """The entries of J at the places `in_x`."""
@@ -93,7 +102,7 @@ class PseudoGradient:
     @cached_property
     def in_x(self) -> Array:
         """Which entries of J lie in columns of x."""
-        return np.flatnonzero(self.columns < self._game.m)
+        return np.flatnonzero(self.columns < self._m)
 
     @cached_property
     def _cubic(self) -> _Cubic | None:
@@ -101,7 +110,7 @@ class PseudoGradient:
         batches, terms = self._curved.batches, self._curved.terms
         if not batches or any(batch.template.degree > 3 for batch in batches):
             return None
-        origin, parts = np.zeros(self._game.width), []
+        origin, parts = np.zeros(self._width), []
         # For each slope its place in its term, and for each pair the first slope of its term.
         shapes = [(len(b.rows), b.template.derivatives) for b in batches]
         places = np.concatenate([np.tile(np.arange(len(d.variables)), k) for k, d in shapes])
@@ -115,12 +124,14 @@ class PseudoGradient:
         values, pairs, operands = map(np.concatenate, zip(*parts))
         change = from_entries(values, pairs, operands, (len(firsts), len(self._curved.offset)))
         slopes = self._pair_map @ (change @ self._curved.operands)
-        by_x = sp.csc_array(slopes[:, : self._game.m])  # most of its rows are empty
-        return _Cubic(*self.linearize(origin), by_x, slopes[self.in_x])
+        by_x = sp.csc_array(slopes[:, : self._m])  # most of its rows are empty
+        found = _Cubic(*self.linearize(origin), slopes, by_x, slopes[self.in_x])
+        del vars(self._curved)["terms"]  # they take more memory than the game
+        return found
 
     def matrix(self, entries: Array) -> Sparse:
         """J as a matrix, from its entries."""
-        shape = (self._game.n, self._game.width)
+        shape = (self._n, self._width)
         return sp.csr_array((entries, self.columns, self._indptr), shape=shape)
 
     def jacobian(self, v: Array) -> Sparse:
@@ -136,12 +147,12 @@ class PseudoGradient:
     @cached_property
     def is_affine(self) -> bool:
         """Whether F is affine in x and y together."""
-        return not self._varies(np.ones(self._game.width), np.ones(self._game.width))
+        return not self._varies(np.ones(self._width), np.ones(self._width))
 
     @cached_property
     def is_affine_in_y(self) -> bool:
         """Whether F is affine in y at every fixed x."""
-        of_followers = (np.arange(self._game.width) >= self._game.m).astype(float)
+        of_followers = (np.arange(self._width) >= self._m).astype(float)
         return not self._varies(of_followers, of_followers)
 
     def _varies(self, columns: Array, variables: Array) -> bool:
@@ -160,10 +171,11 @@ class PseudoGradient:
             start = stop
         return False
 
-    def _slope_map(self, costs: Functions) -> tuple[Sparse, Sparse]:
-        """The operands' own parts, and the matrix that adds the terms' slopes into F."""
-        own, terms = self._game.own_part(costs.operands, costs.operand_rows), costs.terms
-        slope, at = expand(own, terms.slope_operands)
-        shape = (self._game.n, len(terms.slope_rows))
-        values = own.data[at] * terms.slope_weights[slope]
-        return own, from_entries(values, own.indices[at], slope, shape)
+
+def _slope_map(game: "Game", costs: Functions) -> tuple[Sparse, Sparse]:
+    """The operands' own parts, and the matrix that adds the terms' slopes into F."""
+    own, terms = game.own_part(costs.operands, costs.operand_rows), costs.terms
+    slope, at = expand(own, terms.slope_operands)
+    shape = (game.n, len(terms.slope_rows))
+    values = own.data[at] * terms.slope_weights[slope]
+    return own, from_entries(values, own.indices[at], slope, shape)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.followers.cuts import implied_bounds
+from pyomo_bighype.followers.implied import ImpliedBounds
 from pyomo_bighype.followers.newton.exact import exact_equilibrium
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.game.game import Point
@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     starts: int | None = None
     seed: int = 0
     max_iterations: int | None = None  # None leaves it to the method
+    implied_bounds: ImpliedBounds = ImpliedBounds()  # a persistent solver's keeps its programs
 
 
 class Search:
@@ -67,7 +68,7 @@ class Search:
 
     def add_implied_bounds(self) -> None:
         """They only save cuts. Where they leave nothing, cuts find that too, and say why."""
-        self.feasible_set.restrict(*implied_bounds(self.game, self.timer))
+        self.feasible_set.restrict(*self.settings.implied_bounds(self.game, self.timer))
         try:
             self.feasible_set.project(np.zeros(self.game.m))
         except EmptySet:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_bighype.followers.implied import ImpliedBounds
 from pyomo_bighype.followers.newton.solver import Newton
 from pyomo_bighype.followers.newton.system import System
 from pyomo_bighype.game.game import Game
@@ -18,6 +19,7 @@ class WarmStart:
     """`prepare` and `search` serve `solve_game`, on games with the same variables and rows."""
 
     def __init__(self) -> None:
+        self.implied_bounds = ImpliedBounds(keeps=True)
         self._presolved: Presolved | None = None
         self._system: tuple[Game, int | None, System] | None = None  # with its game and threads
         self._rest: Rest | None = None

@@ -39,10 +39,16 @@ def compact(matrix: Sparse, form: Any = sp.csr_array) -> Any:
     return matrix.toarray() if small else form(matrix)
 
 
+def index_type(*sizes: int) -> Any:
+    """The narrowest that SciPy takes for a matrix of these sizes. Its operations keep the type."""
+    return np.int32 if max(sizes) < 2**31 else np.int64
+
+
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
     """A sparse matrix from its entries. Repeated positions add up."""
     checkpoint()  # every phase of a set-up builds matrices
-    index = (np.asarray(rows, dtype=np.int64), np.asarray(columns, dtype=np.int64))
+    kind = index_type(*shape, len(values))
+    index = (np.asarray(rows, dtype=kind), np.asarray(columns, dtype=kind))
     return sp.csr_array((np.asarray(values, dtype=float), index), shape=shape)
 
 
@@ -74,6 +80,11 @@ def widened(matrix: Sparse, width: int) -> Sparse:
     """The matrix with empty columns added."""
     matrix = sp.csr_array(matrix)
     return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
+def magnitudes(matrix: Sparse) -> Sparse:
+    """`abs` of a matrix that shares its pattern, and repeats no position."""
+    return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def largest(values: Array) -> float:

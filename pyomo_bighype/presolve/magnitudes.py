@@ -33,6 +33,19 @@ def variable_scales(game: Game, v: Array | None, sizes: Array | None = None) -> 
     """
     x, y, sigma, _ = game.parts
     game = linear_part(game) if v is None else game.tangent(v[x], v[y])
+    lower, upper = np.r_[game.x_lower, game.y_lower], np.r_[game.x_upper, game.y_upper]
+    least = np.abs(np.clip(0.0, lower, upper))
+    found = np.exp(Fit(game, _balances(game, v, sizes)).solve(v is not None))[: sigma.start]
+
+    # A variable is no larger than its bounds allow, and no smaller than they or a solution force.
+    reach = np.maximum(-lower, upper)
+    found = np.maximum(np.where(reach > 0, np.minimum(found, reach), found), least)
+    found = found if sizes is None else np.maximum(found, sizes / 10)
+    return found[x], found[y]
+
+
+def _balances(game: Game, v: Array | None, sizes: Array | None) -> list[Rows]:
+    x, y = game.parts[:2]
     share = 1 / game.ranks.size  # every rank holds the leader's rows
     stated = np.flatnonzero(np.r_[~game.is_bound, np.ones(game.r, dtype=bool)])
     both, rhs = sp.hstack([game.R_x, game.R], format="csr")[stated], np.r_[game.b, game.d][stated]
@@ -56,13 +69,7 @@ def variable_scales(game: Game, v: Array | None, sizes: Array | None = None) -> 
         hessian = from_entries(*game.objective.hessian(v, np.ones(1)), (game.width, game.width))
         gradient = game.objective.gradient(v, np.ones(1))
         rows.append(_tangent(hessian, gradient, v, _OBJECTIVE * share))
-    found = np.exp(Fit(game, rows).solve(v is not None))[: sigma.start]
-
-    # A variable is no larger than its bounds allow, and no smaller than they or a solution force.
-    reach = np.maximum(-lower, upper)
-    found = np.maximum(np.where(reach > 0, np.minimum(found, reach), found), least)
-    found = found if sizes is None else np.maximum(found, sizes / 10)
-    return found[x], found[y]
+    return rows
 
 
 def _leader_rows(game: Game, v: Array | None, weight: float) -> list[Rows]:

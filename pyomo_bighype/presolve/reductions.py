@@ -11,6 +11,7 @@ from pyomo_bighype.presolve.penalties import Softening
 from pyomo_bighype.presolve.rows import FewerRows, reduce_rows
 from pyomo_bighype.presolve.scaling import Scaled, rescale
 
+_MANY_VARIABLES = 20_000  # beyond this, the unscaled derivatives hold tens of megabytes
 _HARDER = 1e4  # the factor by which a level's softened penalties grow when they prove too soft
 
 
@@ -85,6 +86,8 @@ def presolve(game: Game, soften: bool = True) -> Presolved:
     with np.errstate(all="ignore"):
         reduced = reduce_rows(game)
         scaled = rescale(reduced.game)
+        if game.n > _MANY_VARIABLES:
+            reduced.game.forget_derived()
         if soften and (softening := penalties.find_penalties(scaled)).is_needed(game):
             return _softened(game, reduced, softening)
     return Presolved(game, scaled, reduced)

@@ -10,8 +10,6 @@ from pyomo_bighype.presolve.rows import reduce_rows
 
 _SIDES = ("x_lower", "x_upper", "lower", "upper", "y_lower", "y_upper", "b", "d")
 _DRIFT = 3.0  # scales only give orders of magnitude, so they outlast a change by this factor
-# What a game derives from its matrices and functions, and from no side.
-_DERIVED = ("pseudo_gradient", "kind", "coupling", "contributions", "R", "R_x", "R_sizes")
 
 
 def presolve_like(earlier: Presolved, game: Game) -> Presolved | None:
@@ -37,7 +35,5 @@ def presolve_like(earlier: Presolved, game: Game) -> Presolved | None:
     scales = [scaled.x_scale] * 2 + [scaled.constraint_scale] * 2 + [scaled.y_scale] * 2
     scales += np.split(scaled.row_scale, [new.p])
     ours = replace(scaled.game, **{k: getattr(new, k) / by for k, by in zip(_SIDES, scales)})
-    vars(ours).update({name: getattr(scaled.game, name) for name in _DERIVED})
-    if not game.has_curves:
-        vars(new)["is_affine_in_y"] = vars(ours)["is_affine_in_y"] = scaled.game.is_affine_in_y
+    ours.share_derived(scaled.game)
     return Presolved(game, replace(scaled, original=new, game=ours), reduced)

@@ -68,7 +68,7 @@ class PersistentSolver(HypergradientSolver):
                 start = kept.found
             else:  # the user has asked for another start
                 warm.forget_the_search()
-        settings = settings_of(config)
+        settings = settings_of(config)._replace(implied_bounds=warm.implied_bounds)
         outcome = solve_game(
             problem.game, start, settings, timer, observe, warm.search, warm.prepare
         )

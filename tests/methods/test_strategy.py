@@ -94,3 +94,14 @@ def test_the_plan_follows_the_structure():
     games = [read_model(m).game for m in (cournot.build(3), cournot.build(500), buildings)]
     plans = [choose_strategy(game).plan for game in games]
     assert plans == [Plan.ACTIVE_SET, Plan.BFGS, Plan.DIAGONAL]
+
+
+def test_a_second_start_that_joins_the_first_stops_unless_the_user_asked_for_it():
+    found = []
+    for options in ({}, {"starts": 2}):
+        m = demand_response.build(demand_response.community(1, 24))
+        history = pyo.SolverFactory("bighype").solve(m, **options).extra_info.history
+        found.append((min(row.mu for row in history if row.start == 1), pyo.value(m.dso.revenue)))
+    (joined_at, revenue), (ended_at, in_full) = found
+    assert ended_at <= 1e-3 < joined_at
+    assert revenue == pytest.approx(in_full, rel=1e-5)

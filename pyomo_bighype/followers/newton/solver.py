@@ -73,13 +73,15 @@ class Newton:
         with timer("set-up"):
             self._curved = game.lagrangian if game.has_curves else None
             priced = game.lagrangian.game if game.has_curves else game
+            if system is None and game.is_affine_in_y and not game.has_curves:
+                game.pseudo_gradient.at_rest(np.zeros(game.m))  # it frees memory for the system
             self.system = system or system_for(priced, timer)
             self._F = F = priced.pseudo_gradient
             self._is_affine = game.is_affine_in_y
             self._has_affine_costs = not game.ranks.max(
                 int(not game.pseudo_gradient.is_affine_in_y)
             )
-            self._has_many_rows = game.ranks.sum(game.p) >= _MANY_ROWS
+            self._tries_full_path = game.ranks.sum(game.p) >= _MANY_ROWS and self._has_affine_costs
             self._is_hard = layout(game).is_regularised[: game.p] == 0
             self._in_x = F.in_x
             self._in_x_rows, self._in_x_columns = F.rows[self._in_x], F.columns[self._in_x]
@@ -108,23 +110,33 @@ class Newton:
         self, x: Array, mu: float, start: Equilibrium | None, tolerance: float
     ) -> Equilibrium | None:
         if start is None:
-            if self._has_affine_costs and self._successes > 0 and self._has_many_rows:
-                state, target = next(self._cold_starts(x, mu))
-                if reply := self._full_steps(x, mu, state, target, tolerance):
-                    return reply
+            if self._tries_full_path and (
+                reply := self._full_path(x, mu, *next(self._cold_starts(x, mu)), tolerance)
+            ):
+                return reply
             for state, target in self._cold_starts(x, mu):
                 if reply := self._follow(x, mu, state, target, tolerance, _COLD_STEPS):
                     return reply
             return None
         if (target := 0.09 * start.mu) > mu:
-            is_promising = self._is_affine and self._successes > 0 and self._has_many_rows
-            if is_promising and (reply := self._full_steps(x, mu, start.state, target, tolerance)):
+            is_promising = self._tries_full_path and self._is_affine and mu > 0
+            if is_promising and (reply := self._full_path(x, mu, start.state, target, tolerance)):
                 return reply
             return self._follow(x, mu, start.state, target, tolerance, _COLD_STEPS)
-        is_promising = self._has_affine_costs and self._successes > 0
-        if is_promising and (reply := self._full_steps(x, mu, start.state, mu, tolerance)):
-            return reply
+        if self._has_affine_costs and self._successes > 0:
+            reply = self._full_steps(x, mu, start.state, mu, tolerance)
+            self._successes = min(self._successes + (1 if reply else -4), _MOST_SUCCESSES)
+            if reply is not None:
+                return reply
         return self._follow(x, mu, start.state, mu, tolerance, _WARM_STEPS)
+
+    def _full_path(
+        self, x: Array, mu: float, state: Array, target: float, tolerance: float
+    ) -> Equilibrium | None:
+        """Follow the central path by full steps. A game on which they fail does without them."""
+        reply = self._full_steps(x, mu, state, target, tolerance)
+        self._tries_full_path = reply is not None
+        return reply
 
     def _follow(
         self, x: Array, mu: float, state: Array, target: float, tolerance: float, steps: int
@@ -185,9 +197,7 @@ class Newton:
                 miss = self._misses(before, model)[0] if is_done and model else np.inf
                 is_done = miss <= _CURVED_TANGENT * tolerance * mu + _STILL
             if is_done:
-                self._successes = min(self._successes + 1, _MOST_SUCCESSES)
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
-        self._successes -= 4
         self.timer.counts["restarts"] += 1
         return None
 
@@ -225,7 +235,9 @@ class Newton:
         if in_multipliers is None:
             in_multipliers = np.zeros(game.p + game.r)
         with self.timer("linear algebra"):
-            adjoint = self.system.solve_transposed(np.concatenate((in_y, in_multipliers)))
+            adjoint = self.system.solve_transposed(right := np.concatenate((in_y, in_multipliers)))
+            if at.mu == 0 and self._curved is None:  # its tiny pivots cost ten digits
+                adjoint += self.system.solve_transposed(right - self._transposed(at, adjoint))
         with self.timer("derivatives"):
             entries = self._F.entries_in_x(self._with_multipliers(v, at.state))
             weights = entries * adjoint[self._in_x_rows]
@@ -235,6 +247,17 @@ class Newton:
                 in_z = game.curves.gradient(v[: game.m + game.n], adjoint[game.n :])
                 through_rows -= in_z[: game.m]
         return in_x + game.ranks.sum(through_rows - through_costs)
+
+    def _transposed(self, at: Equilibrium, vector: Array) -> Array:
+        """The transpose of the KKT matrix at an exact equilibrium, times (y, multipliers)."""
+        game, system, (y, w) = self.game, self.system, np.split(vector, [self.game.n])
+        in_v, reg = self._F.jacobian(at.v).T @ y, system.static_regularisation
+        through_sums = game.K.T @ game.ranks.sum(in_v[game.parts[2]])
+        theta = reg * layout(game).is_regularised
+        duals = at.state[system.multiplier_places[: game.p]]
+        theta[: game.p] += at.state[system.slack_places] / duals
+        top = in_v[game.parts[1]] + through_sums + reg * y + game.R.T @ w
+        return np.concatenate((top, game.R @ y - theta * w))
 
     def _cold_starts(self, x: Array, mu: float) -> Iterator[tuple[Array, float]]:
         """States with their smoothing. The first suits every monotone game."""

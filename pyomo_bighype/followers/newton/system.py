@@ -30,7 +30,7 @@ class Step(NamedTuple):
     size: float  # the largest |dy|
     residual: float  # the largest entry of the first equation, before the step
     norm: float  # the largest regularised multiplier or |y|, after a full step
-    full_step: Array | None = None  # `recentred`, if at hand; the step after next overwrites it
+    full_step: Array | None = None  # `recentred`, if at hand; the next solve overwrites it
 
 
 class System(Protocol):

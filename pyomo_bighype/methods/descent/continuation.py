@@ -1,5 +1,6 @@
 """The descent from one start: stages on ever less smoothed equilibria, then an exact point."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -34,6 +35,7 @@ _STAGE_TOLERANCE, _ROUGH_STAGE_TOLERANCE = 5e-5, 3e-3
 _DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
 _MARGIN = 0.3  # times mu: how far the leader stays from where a follower has no interior
 _LEAN = 0.3  # times the root of mu: how much a follower with ties shares the leader's wishes
+_JOINED = 2e-6  # of the objective's terms: the resolution of diagonal steps
 _RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
 
 
@@ -63,12 +65,18 @@ class Run:
         self._rule: ArmijoSearch = _RULES.get(self._plan, Bfgs)(self.function)
         self.current: Smoothed | None = None
         self._near: Smoothed | None = None
+        self._values: dict[float, float] = {}  # at the end of each stage, by log10 of its mu
         self.steps_left, self._stop = search.settings.max_iterations or ITERATIONS, Stop.CONVERGED
         self._test: Stationarity | None = None
         self._gain = 0.0  # of the last stage, relative to the objective's terms
 
-    def explore(self, start: Start, near: Smoothed | None = None) -> "Run":
-        """Descend until the smoothing is slight. `near` spares the followers a cold start."""
+    def explore(
+        self, start: Start, near: Smoothed | None = None, earlier: Sequence["Run"] = ()
+    ) -> "Run":
+        """Descend until the smoothing is slight. `near` spares the followers a cold start.
+
+        A run that ends a stage where an `earlier` one did would only repeat it, and gives up.
+        """
         self._near = near
         last, leans = min(_SLIGHT_MU, start.mu / 10), start.leans and self._search.strategy.has_ties
         count = round(np.log10(start.mu / last))
@@ -76,7 +84,12 @@ class Run:
         steps = _STAGE_STEPS + 2 * len(start.x) * isinstance(self._rule, Bfgs)
         for mu in np.geomspace(start.mu, last, count + 1).tolist():
             x = start.x if self.current is None else self.current.x
-            if not self._stage(x, mu, rough * mu, steps, leans):
+            if not self._stage(x, mu, rough * mu, steps, leans) or self.current is None:
+                break
+            value = self._values[stage := round(np.log10(mu), 3)] = self.current.value
+            ahead = [abs(run._values[stage] - value) for run in earlier if stage in run._values]
+            if ahead and min(ahead) <= _JOINED * self.function.term_size(self.current):
+                self.current = None
                 break
         return self
 
@@ -110,11 +123,13 @@ class Run:
             function.smooth(mu, _LEAN * np.sqrt(mu) * self._preference(near))
         if (entered := function.enter(x, self.current or self._near)) is None:
             return False
+        self._near = None
         if self.steps_left > 0:
             self._log(entered)
         size = function.term_size(entered)
         rule.begin(max(tolerance, rule.resolution) * size)
-        self.current, self._stop = descend(entered, rule, self._log, min(limit, self.steps_left))
+        last, self._stop = descend(entered, rule, self._log, min(limit, self.steps_left))
+        self.current = rule.best_of(last)
         self._gain = (entered.value - self.current.value) / size
         function.penalty.update(self.current.reply.v)
         return True

@@ -21,9 +21,12 @@ _SHARPER = 0.1  # so that the first mu is at most that of a search over active s
 def search_by_descent(search: Search, x: Array) -> None:
     """Descend from x and from the strategy's other starts, and offer every optimum."""
     strategy, incumbents, (mu, near) = search.strategy, search.incumbents, first_mu(search, x)
+    earlier: list[Run] = []
     for count, start in enumerate(_starts(search, x), 1):
-        Run(search, count - 1).explore(start._replace(mu=start.mu * mu), near).conclude()
+        run = Run(search, count - 1).explore(start._replace(mu=start.mu * mu), near, earlier)
         near = None
+        if (found := run.conclude()) and found.converged and _shares_stages(search):
+            earlier.append(run)
         # Another optimum is likely for as long as most starts have found a new value.
         is_open = not incumbents.candidates or 2 * incumbents.distinct_values() > count
         if count >= (strategy.most_starts if is_open else strategy.starts):
@@ -47,7 +50,13 @@ def _starts(search: Search, x: Array) -> Iterator[Start]:
             yield start._replace(mu=_SHARPER * start.mu)
             continue
         # Without a search over active sets that walks far, too little smoothing is lost work.
-        yield start if plan is Plan.ACTIVE_SET else start._replace(mu=np.sqrt(start.mu))
+        mu = start.mu if plan is Plan.ACTIVE_SET else np.sqrt(start.mu)
+        yield start._replace(mu=10.0 ** round(np.log10(mu)) if _shares_stages(search) else mu)
+
+
+def _shares_stages(search: Search) -> bool:
+    """Whether starts are compared stage by stage. Those that the user asks for all run in full."""
+    return search.strategy.plan is Plan.DIAGONAL and search.settings.starts is None
 
 
 def _flip(search: Search, optimum: Candidate) -> None:

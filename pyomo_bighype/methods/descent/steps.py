@@ -50,8 +50,16 @@ class ArmijoSearch:
         self._recent: deque[float] = deque(maxlen=self.memory)
         self._promised = deque([np.inf], maxlen=2)
         self._best: deque[float] = deque(maxlen=self.patience + 1)
+        self._lowest: Smoothed | None = None
+
+    def best_of(self, last: Smoothed) -> Smoothed:
+        """The stage's last iterate, unless steps that may go uphill have left a better one."""
+        lowest, self._lowest = self._lowest or last, None
+        return lowest if lowest.value + self._tolerance < last.value else last
 
     def step(self, current: Smoothed) -> Smoothed | Stop:
+        if self.memory > 1 and (self._lowest is None or current.value < self._lowest.value):
+            self._lowest = current
         self._recent.append(current.value)
         self._best.append(min(current.value, self._best[-1]) if self._best else current.value)
         stalled = (
@@ -212,7 +220,7 @@ class DiagonalSecant(ArmijoSearch):
     on its kink.
     """
 
-    memory, patience, resolution, trust, reach = 3, 4, 2e-6, 1e-5, np.inf
+    memory, patience, resolution, trust, reach = 3, 3, 2e-6, 1e-5, np.inf
 
     def __init__(self, function: SmoothedObjective) -> None:
         super().__init__(function)

@@ -297,7 +297,8 @@ def first_half(
 ) -> None:  # fmt: skip
     """Factor at the state `given`; or, transposed, take `given` as the right-hand side.
 
-    `sums` receives the Schur system's right-hand side, and after it the matrix.
+    `sums` receives the Schur system's right-hand side, and after it the matrix. It has room for
+    them in lanes, but ends up with plain numbers.
     """
     n, _, rows, width = _sizes(plan)
     place, outward = _part(plan, P.PLACE), _part(plan, P.SHARED if transposed else P.CONTRIBUTED)
@@ -329,6 +330,11 @@ def first_half(
             for e in range(len(outward) // 2):
                 a = outward[2 * e + 1]
                 put(sums, a, get(sums, a) + get(values, e) * get(z, outward[2 * e]))
+    for k in range(len(sums) // LANES):
+        total = 0.0
+        for lane in range(LANES):
+            total += sums[k * LANES + lane]
+        sums[k] = total
 
 
 @_entry
@@ -337,7 +343,10 @@ def second_half(
     state: Array, change: Array, mu: float, transposed: bool, result: Array, full_step: Array,
     measures: Array, errors: Array,
 ) -> None:  # fmt: skip
-    """Finish the solve, given the aggregates' `change`. For Newton's direction, also advance."""
+    """Finish the solve, given the aggregates' `change`. For Newton's direction, also advance.
+
+    `measures` ends up with those of a `Step` as plain numbers.
+    """
     inward = _part(plan, P.CONTRIBUTED if transposed else P.SHARED)
     for c in range(start, stop):
         right = _split(plan, memory[c])[3]
@@ -351,6 +360,12 @@ def second_half(
             errors[c - start] = _advance(
                 plan, fixed[c], state[c], result[c], mu, full_step[c], measures
             )
+    for k in range(_POISON):
+        worst, poison = 0.0, 0.0
+        for lane in range(LANES):
+            worst = max(worst, measures[k * LANES + lane])
+            poison += measures[_POISON * LANES + lane]
+        measures[k] = worst + poison
 
 
 @_entry

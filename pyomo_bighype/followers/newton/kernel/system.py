@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import wait
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from pyomo_bighype.followers.newton.kernel.groups import Group, in_lanes
 from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, MEASURES, Plan
 from pyomo_bighype.followers.newton.system import Step, layout
 from pyomo_bighype.game.game import Game
-from pyomo_bighype.numerics.arrays import Array, entry_rows, from_entries
+from pyomo_bighype.numerics.arrays import Array, entry_rows, index_type
 from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.process import allowed_cores
 
@@ -54,14 +55,15 @@ class KernelSystem:
             states.append(in_lanes(np.vstack([group.y, n + group.rows, slacks])))
             kinds_of_data = [group.own, group.shared, entries + group.y, entries + n + group.rows]
             sources.append(in_lanes(np.vstack(kinds_of_data)))
-        self._gather, self._sources = _flat(states), _flat(sources)
+        self._sources = _flat(sources)
+        self._gather = _flat(states).astype(index_type(n + rows + game.p))
         self._varying = _aligned(len(self._sources))
         places = np.empty(n + rows + game.p, dtype=np.int64)
         places[self._gather[::-1]] = np.arange(len(self._gather))[::-1]  # spare lanes lose
         self.y_places, self.multiplier_places, self.slack_places = np.split(places, [n, n + rows])
         self._places = places[: n + rows]
-        shape = (width, len(self._gather))
-        self._K = from_entries(kinds.K_values, kinds.K_rows, self.y_places[kinds.K_columns], shape)
+        self._K = kinds.K_rows, kinds.K_values, self.y_places[kinds.K_columns]
+        self._identity = np.eye(width)
 
         state_start = source_start = 0
         is_varying = game.is_curved[entry_rows(game.R)]
@@ -93,9 +95,7 @@ class KernelSystem:
         size = sum(table[2][3].size for table in tables)
         most = min(len(self._tasks), size // _TASK_ENTRIES)
         self._threads = max(1, min(timer.threads or len(allowed_cores()), most))
-        self._result, self._given, *self._full_steps = (
-            _aligned(len(self._gather)) for _ in range(4)
-        )
+        self._result, self._full_step = (_aligned(len(self._gather)) for _ in range(2))
 
     def _split(
         self, group: Group, plan: Plan, tables: tuple[Array, ...], span: slice
@@ -135,21 +135,21 @@ class KernelSystem:
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         ranks, width = self._game.ranks, self._width
-        sigma = ranks.sum(self._K @ state)
+        rows, values, places = self._K
+        sigma = ranks.sum(np.bincount(rows, values * state[places], width).astype(float))
         sums = self._first_half(state, sigma, mu, reg, False)
         if width:
-            schur = sums[width:].reshape(width, width) + np.eye(width)
-            self._schur = dgetrf(schur)[:2]
-        full_step = self._full_steps[state is self._full_steps[0]]
+            schur = sums[width:].reshape(width, width) + self._identity
+            self._schur = dgetrf(schur.T, overwrite_a=True)[:2]  # LAPACK reads by columns
+        full_step = self._full_step  # which may be the state
         self._sigma_ahead = sigma + self._second_half(state, sums[:width], mu, False, full_step)
-        parts = [task.measures for task in self._tasks] or [np.zeros(MEASURES * LANES)]
-        measures = np.reshape(parts, (-1, MEASURES, LANES)).max(axis=(0, 2))
-        blocking, error, size, residual, norm = ranks.max(measures[:5] + measures[5]).tolist()
+        measures = reduce(np.maximum, [task.measures[:5] for task in self._tasks] or [np.zeros(5)])
+        blocking, error, size, residual, norm = ranks.max(measures).tolist()
         return Step(self._result, blocking, error, size, residual, norm, full_step)
 
     def iterate_locally(self, state: Array, mu: float, reg: float) -> None:
         errors = np.concatenate([task.errors for task in self._tasks] + [_NONE])
-        if not 0 < (errors > BEHIND * mu).sum() <= _FEW_BEHIND * len(errors):
+        if not 0 < np.count_nonzero(errors > BEHIND * mu) <= _FEW_BEHIND * len(errors):
             return
 
         def run(task: _Task) -> None:
@@ -161,7 +161,8 @@ class KernelSystem:
         self._run(run)
 
     def solve_transposed(self, right: Array) -> Array:
-        given = self._given
+        given = self._full_step
+        given.fill(0.0)  # for the spare lanes
         given[self._places] = right
         sums = self._first_half(given, np.zeros(self._width), 0.0, 0.0, True)
         self._second_half(given, sums[: self._width], 0.0, True, given)
@@ -178,14 +179,14 @@ class KernelSystem:
 
         self._run(run)
         width = self._width
-        parts = [task.sums.reshape(-1, LANES) @ _ONES for task in self._tasks]
+        parts = [task.sums[: len(task.cells)] for task in self._tasks]
         sums = np.bincount(self._cells, np.concatenate([*parts, _NONE]), width * (width + 1))
         return self._game.ranks.sum(sums[:width] if transposed else sums)
 
     def _second_half(
         self, state: Array, right: Array, mu: float, transposed: bool, full_step: Array
     ) -> Array:
-        change = dgetrs(*self._schur, right, int(transposed))[0] if self._width else _NONE
+        change = dgetrs(*self._schur, right, int(not transposed))[0] if self._width else _NONE
 
         def run(task: _Task) -> None:
             self._kernel.second_half(
@@ -212,7 +213,7 @@ class KernelSystem:
             other.result()
 
 
-_ONES, _NONE = np.ones(LANES), np.zeros(0)
+_NONE = np.zeros(0)
 
 
 def _flat(tables: list[Array]) -> Array:
