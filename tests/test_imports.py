@@ -104,7 +104,7 @@ def test_a_first_solve_imports_only_what_it_uses():
     libraries = ["numba", "scipy.stats", "scipy.optimize", "clarabel", "matplotlib", "mpi4py"]
     methods = ["mip", "integer", "discrete", "relaxation", "ppg.driver", "linear.perturbation"]
     ours = ["analysis", "formats", "reformulation", "plot", "parallel.reader", "solvers.mip"]
-    ours += [f"methods.{method}" for method in methods]
+    ours += ["followers.blocks.solver"] + [f"methods.{method}" for method in methods]
     assert "pyomo_bighype.methods.descent" in loaded
     assert not loaded & {*libraries, *(f"pyomo_bighype.{part}" for part in ours)}
 

@@ -1,19 +1,21 @@
 """One equilibrium of a game that has blocks, for callers that need no search."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
 from pyomo_bighype.followers.blocks.structure import find_blocks
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.timer import Timer
 
+if TYPE_CHECKING:
+    from pyomo_bighype.followers.blocks.solver import BlockSolver, Mix
+
 
 class BlockReply(NamedTuple):
-    solver: BlockSolver
-    mix: Mix
+    solver: "BlockSolver"
+    mix: "Mix"
     point: Point
 
     def hypergradient(self) -> Array:
@@ -33,6 +35,8 @@ def equilibrium_of_blocks(game: Game, x: Array, timer: Timer) -> BlockReply | No
     """
     if (blocks := find_blocks(game)) is None:
         return None
+    from pyomo_bighype.followers.blocks.solver import BlockSolver
+
     solver = BlockSolver(game, blocks, timer)
     if (mix := solver.solve(x)) is None:
         return None
