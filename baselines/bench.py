@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from baselines import figures, scholtes, yardstick
+from baselines import figures, growth, scholtes, yardstick
 from baselines.families import FAMILIES, HOURS
 from models.demand_response import community
 
@@ -30,7 +30,7 @@ CASES = (
     *("cournot:1000", "cournot:10000", "unlike:100", "unlike:1000"),
     *("market:24", "pricing:30", "roads:200", "roads:1000"),
 )
-MOST_GROWTH, MOST_MEGABYTES = 13, 8000  # from 1000 buildings to 10,000
+MOST_GROWTH, MOST_MEGABYTES = 13, 2500  # from 1000 buildings to 10,000
 MOST_FOR_CURVES = 3  # times as long as with a linear constraint in the place of a quadratic one
 _YARDSTICK_BUILDINGS = 3000  # beyond this Clarabel takes minutes, and its time is no fair measure
 _RIVAL_VARIABLES = 10_000  # beyond this Ipopt does not get through its first relaxation
@@ -100,6 +100,7 @@ def main(argv: list[str] | None = None) -> int:
     print(figures.speed(rows), figures.linear(rows), figures.phases(rows), sep="\n\n")
     if args.record:
         figures.record("bench", rows)
+        growth.draw(figures.load()["bench"])
     holds = all(row["status"] == "locallyOptimal" for row in rows.values())
     if (small := rows.get("buildings:1000")) and (large := rows.get("buildings:10000")):
         slower, larger = large["seconds"] / small["seconds"], large["peak"] / small["peak"]
