@@ -65,7 +65,7 @@ def test_failures_are_rows():
     table = bh.compare(
         m,
         {
-            "descent": "bighype",
+            "paper": ("bighype", {"method": "ppg"}),
             "typo": "bighyp",
             "late": ("bighype.mip", {"time_limit": 0}),
             "infeasible": deciding(1),
