@@ -16,7 +16,7 @@ from pytest import approx
 from scipy.optimize import minimize, minimize_scalar
 
 import pyomo_bighype as bh
-from models import bidding, charging, cournot, demand_response, example1, siting, tolls
+from models import bidding, charging, cournot, demand_response, example1, tolls
 from models.files.tntp import Link, Network, read_network, read_trips
 
 ROOT = Path(__file__).parents[2]
@@ -184,7 +184,6 @@ def test_profiles_go_in_and_a_schedule_and_a_picture_come_out(tmp_path, capsys):
         (example1, None, "cost: -1.4000"),
         (bidding, None, "profit: 900.00"),
         (charging, None, "tariff 22.00, profit 192.00"),
-        (siting, None, "profit 4124"),
         (cournot, ["--firms", "3"], "of 3 firms"),
     ],
 )

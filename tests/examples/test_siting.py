@@ -1,10 +1,10 @@
 """The charging stations, against every choice of sites with the fleets' reply from Ipopt."""
 
+import re
 from itertools import combinations
 
 import casadi
 import numpy as np
-import pyomo.environ as pyo
 from pytest import approx
 from scipy.optimize import minimize_scalar
 
@@ -35,12 +35,13 @@ def best_profit_and_price(chosen):
     return -best.fun, best.x
 
 
-def test_the_best_of_all_choices():
+def test_the_best_of_all_choices(capsys):
     counts = range(1, siting.MOST_STATIONS + 1)
     choices = [list(c) for count in counts for c in combinations(range(len(SITES)), count)]
     (profit, price), chosen = max((best_profit_and_price(c), c) for c in choices)
-    m = siting.build()
-    pyo.assert_optimal_termination(pyo.SolverFactory("bighype").solve(m))
-    assert [k for k, built in enumerate(m.built.values()) if built.value] == chosen
-    assert pyo.value(m.profit) == approx(profit, rel=1e-5)
-    assert m.price.value == approx(price, abs=2e-2)
+    siting.main()
+    output = capsys.readouterr().out
+    printed = list(map(float, re.findall(r"[\d.]+", output)[:2]))
+    assert printed == [approx(price, abs=0.02), approx(profit, abs=0.5)]
+    assert [k for k, site in enumerate(SITES) if site in output] == chosen
+    assert "Verified" in output

@@ -80,7 +80,7 @@ class _IntegerSearch:
             return
         self._descend(first)
         if self._lattice.is_mixed or not has_tried_all:
-            self._kick()
+            self._kick(_RUNNERS_UP if has_tried_all else min(_PATIENCE, 4 * self._lattice.count))
         self._conclude()
 
     def _rounded(self, near: Trial, bounds: Box | None = None) -> Trial | None:
@@ -160,12 +160,11 @@ class _IntegerSearch:
             self._cut_short = trial
         return self._may_move()
 
-    def _kick(self) -> None:
+    def _kick(self, patience: int) -> None:
         """Further starts: as many as the user wants, or while they gain and work is left."""
         trials, starts, idle = self._trials, self._search.settings.starts, 0
         share = min(1.0, (_CHEAP_UNKNOWNS / unknowns(self._search.game)) ** 0.5)
         budget = trials.work + max(_WORK * share, trials.work / 2)
-        patience = min(_PATIENCE, 4 * self._lattice.count)
         while self._start + 1 < starts if starts else idle < patience and trials.work < budget:
             best = trials.best
             assert best is not None
