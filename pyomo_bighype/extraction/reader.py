@@ -311,7 +311,8 @@ class Reader:
             if owner not in (i, LEADER, SHIFT):
                 raise BilevelError(
                     f"Constraint '{constraint.name}' uses '{variable.name}', which belongs to "
-                    "another follower. Declare it outside the followers as a SharedConstraint."
+                    "another follower. Declare it outside the followers as a SharedConstraint. If "
+                    "one player decides both, as a market does over hours, make them one Follower."
                 )
 
     def _bounded(self, constraint: Any) -> Row:

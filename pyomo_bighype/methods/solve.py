@@ -19,7 +19,7 @@ from pyomo_bighype.methods.incumbents import Incumbents, Progress
 from pyomo_bighype.methods.linear.choice import linear_plan
 from pyomo_bighype.methods.search import Search, Settings
 from pyomo_bighype.methods.starts import first_decision
-from pyomo_bighype.methods.strategy import BARRIER_PLANS, Plan
+from pyomo_bighype.methods.strategy import BARRIER_PLANS, Plan, affords_one_program
 from pyomo_bighype.methods.termination import Termination, Unbounded
 from pyomo_bighype.numerics.arrays import Array
 from pyomo_bighype.numerics.checkpoints import checkpoints
@@ -118,6 +118,8 @@ def _solve(
         search = Search(Incumbents(scaled, timer, observe), settings)
     if not scaled.game.x_integer.any():
         timer.say(f"Strategy: {search.strategy}")
+    if _is_contradictory(search, presolved.original):
+        return _outcome(search, Termination.INFEASIBLE, "No decision of the leader is feasible.")
     outcome = _run(search, method, given / scaled.x_scale)
     for _ in range(_RESCALINGS):
         best = outcome.optima[0][1] if outcome.optima else None
@@ -130,6 +132,21 @@ def _solve(
             incumbents.offer(scaled.down(point))
         outcome = _run(Search(incumbents, settings), method, best.x / scaled.x_scale)
     return outcome
+
+
+def _is_contradictory(search: Search, original: Game) -> bool:
+    """Whether the linear constraints of all players conflict, both as scaled and as written.
+
+    No cut sees a constraint on the reply, so every start would otherwise run to its end in vain.
+    """
+    game, timer = search.game, search.timer
+    if not (game.is_coupled & (game.constraints.degree == 1)).any():
+        return False
+    if not affords_one_program(game, search.strategy):
+        return False
+    with suppress(OutOfTime), timer("cuts"):
+        return all(conflict(linear_part(form), timer) for form in (game, original))
+    return False
 
 
 def _restored(presolved: Presolved, outcome: Outcome) -> Outcome:

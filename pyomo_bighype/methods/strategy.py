@@ -66,6 +66,11 @@ def is_dense(game: Game) -> bool:
     return game.ranks.size == 1 and is_small
 
 
+def affords_one_program(game: Game, strategy: Strategy) -> bool:
+    """Whether a linear program over all players' constraints is little beside the search."""
+    return game.ranks.size == 1 and strategy.polishes
+
+
 def choose_strategy(
     game: Game, starts: int | None = None, plan: Plan | None = None, by_barrier: bool = False
 ) -> Strategy:

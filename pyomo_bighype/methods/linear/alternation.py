@@ -70,11 +70,14 @@ class Alternation:
                     break
         return z, turn
 
-    def entered(self, z: Array) -> Array | None:
-        """A point of the polyhedron, from one that new bounds have cut off; None if it is empty."""
+    def entered(self, z: Array, share: float = 0.0) -> Array | None:
+        """A point of the polyhedron, from one that new limits have cut off; None if it is empty.
+
+        `share` is the weight of the objective beside a unit penalty.
+        """
         z, penalty = self._kkt.bounds.clip(z), np.ones(self._kkt.game.p)
         for turn in range(len(self._programs)):
-            for cost in (self._gradient(z, penalty, 0.0), 0 * z):
+            for cost in (self._gradient(z, penalty, share), 0 * z):
                 if (moved := self._programs.minimise(turn, z, cost)) is not None:
                     break
             else:

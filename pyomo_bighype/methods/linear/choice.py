@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pyomo_bighype.game.game import Game
+from pyomo_bighype.game.quadrics import quadrics
 from pyomo_bighype.methods.linear.quadratic import Matrices
 from pyomo_bighype.numerics.arrays import Array, entry_rows
 from pyomo_bighype.numerics.graphs import column_components
@@ -16,23 +17,31 @@ _FEW = 400  # variables; up to here the two programs are the faster search, and 
 
 
 def linear_plan(game: Game) -> Callable[["Search", Array], None] | None:
-    """`search_pool`, `search_in_turns`, or None for a game that fits neither.
+    """`search_pool`, `search_in_turns`, `search_by_tangents`, or None if a game fits none.
 
-    Both need followers who ignore each other, a quadratic objective and linear constraints of the
+    They need followers who ignore each other, a quadratic objective and linear constraints of the
     leader. The followers' costs are linear in y, and the objective holds no product of two
-    decisions or two quantities. Only a leader who is paid multipliers may have such products, or
-    face convex costs of single variables: its profit is too kinked for the barrier.
+    decisions or two quantities. Only a leader who is paid multipliers may have such products or
+    convex quadratic constraints, or face convex costs of single variables: its profit is too kinked
+    for the barrier.
     """
     if game.ranks.size > 1 or not (game.m and game.p) or game.is_price_player.any():
         return None
     if game.has_curves:
         return None
     F, (x, y, _, duals) = game.pseudo_gradient, game.parts
-    if game.objective.degree[0] > 2 or (game.constraints.degree > 1).any() or not F.is_affine:
+    if game.objective.degree[0] > 2 or not F.is_affine:
         return None
     is_curved = F.columns >= x.stop
     if (F.columns != y.start + F.rows)[is_curved].any():
         return None
+    if (game.constraints.degree > 1).any():
+        curves = duals.start < duals.stop and not game.x_integer.any() and quadrics(game)
+        if not (curves and all(len(curve.axes) for curve in curves)):
+            return None
+        from pyomo_bighype.methods.linear.tangents import search_by_tangents
+
+        return search_by_tangents
     from pyomo_bighype.methods.linear.perturbation import search_in_turns
     from pyomo_bighype.methods.linear.population import search_pool
 
