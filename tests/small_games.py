@@ -48,6 +48,7 @@ def solved(model, solver, right, **options):
     m = model.clone()
     m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
     before = [component.name for component in m.component_objects()]
+    options |= {"descent": False} if solver == "bighype.mip" else {}
     results = pyo.SolverFactory(solver).solve(m, time_limit=20, **options)
     assert pyo.check_optimal_termination(results), results.solver.message
     assert pyo.value(m.goal) == near(right)

@@ -315,6 +315,8 @@ class Assembly:
         places = self._places(is_bound, is_pinned)
         ranges = np.array(reader.ranges, dtype=float).reshape(-1, 2)
         is_shown = np.array([x.__class__ is not HiddenVariable for x in x_vars], dtype=bool)
+        replaced = [found.atom for found in reader.defined.sources if found.owner == LEADER]
+        stated = np.union1d(self.x[is_shown], replaced).astype(int)
         game = Game(
             x_lower=self.lower[self.x],
             x_upper=self.upper[self.x],
@@ -368,6 +370,7 @@ class Assembly:
             is_reformulated=bool(reader.hidden or reader.maxima.found or len(self.defined)),
             has_frozen_rivals=reader.kinks.has_frozen,
             written=self._functions_of_v(self.written) if len(self.written) else None,
+            stated_x=None if is_shown.all() and not replaced else self.column[stated],
             divisors=self._divisors(rows),
             defined=self._defined(places) if len(self.defined) else None,
         )

@@ -65,7 +65,9 @@ class Definitions:
         """The rows that define nothing. `priced` holds the ids of those that have a `dual_of`."""
         algebra, left = self._algebra, dict(enumerate(rows))
         equations = [k for k, row in left.items() if row.lower == row.upper]
-        if not equations:
+        plain, owner = {i, LEADER}, self._atoms.owner.__getitem__
+        forms = (rows[k].form for k in equations)
+        if all(not form.terms and plain.issuperset(map(owner, form.linear)) for form in forms):
             return rows
         users = self._users(rows, i)
         pending = deque((k, True) for k in equations if algebra.is_bent(rows[k].form, i))

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, Protocol
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
+from pyomo_bighype.extraction.atoms import LEADER
 from pyomo_bighype.extraction.defined import Defined
 from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.game.functions import Functions
@@ -69,6 +71,7 @@ class Problem:
     has_frozen_rivals: bool = False  # whether a follower's cost holds its rivals' current values
     defined: Defined | None = None  # the variables that were substituted
     written: Functions | None = None  # the objective, where the game's has epigraphs for its kinks
+    stated_x: Array | None = None  # the column of each decision as written, or -1 if substituted
     divisors: tuple[Array, Functions] | None = None  # rows that were divided, and by what
 
     def prepare(self, point: Point) -> Point:
@@ -80,6 +83,17 @@ class Problem:
     def stacked(self, point: Point) -> Array:
         """The v of a point that has been prepared."""
         return self.game.stack(*point) if self.totals is None else self.totals.stacked(point)
+
+    def as_stated(self, x: Array) -> Array:
+        """A decision without its hidden entries, and with NaN for each substituted variable."""
+        return x if self.stated_x is None else np.r_[x, np.nan][self.stated_x]
+
+    def decision(self, point: Point) -> Iterator[tuple[Any, float]]:
+        """Each variable of the leader with its value at the point."""
+        yield from shown(zip(self.x, point.x.tolist()))
+        if (defined := self.defined) is not None:
+            pairs = zip(defined.variables, defined.values(self.stacked(point)).tolist())
+            yield from compress(pairs, defined.owners == LEADER)
 
     def objective_at(self, point: Point, found: float) -> float:
         """The leader's objective as written. A search may stop with an epigraph above its kink."""

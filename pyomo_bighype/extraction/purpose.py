@@ -18,6 +18,11 @@ class Purpose(Enum):
         return self in (Purpose.DESCEND, Purpose.PROVE, Purpose.TRANSFORM, Purpose.WRITE)
 
     @property
+    def is_solve(self) -> bool:
+        """Whether only the answer is seen, so that a variable of the leader may be substituted."""
+        return self in (Purpose.DESCEND, Purpose.PROVE)
+
+    @property
     def holds_leader(self) -> bool:
         """Whether a kink of the leader's variables alone is known to stay on its current piece."""
         return self in (Purpose.DECISION, Purpose.POINT)

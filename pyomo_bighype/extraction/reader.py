@@ -271,7 +271,7 @@ class Reader:
             self.restrict(LEADER, form, lower, upper, constraint)
 
     def _may_define_for_leader(self) -> bool:
-        return not self.purpose.keeps_columns
+        return self.purpose.is_solve
 
     def _kept_atoms(self, operands: int) -> Container[int]:
         """Those that followers use, which so many entries of the table of operands belong to."""

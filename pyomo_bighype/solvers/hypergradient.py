@@ -9,7 +9,6 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_bighype.errors import BilevelError
-from pyomo_bighype.extraction.hidden import shown
 from pyomo_bighype.extraction.loader import Loader
 from pyomo_bighype.extraction.problem import Problem, current
 from pyomo_bighype.game.game import Point
@@ -68,7 +67,7 @@ class LocalOptimum:
     @property
     def x(self) -> ComponentMap:
         """The leader's decision, as a `ComponentMap` from variables to values."""
-        return ComponentMap(shown(zip(self._problem.x, self._point.x.tolist())))
+        return ComponentMap(self._problem.decision(self._point))
 
     def load(self) -> None:
         """Put the whole point into the model."""
@@ -196,7 +195,7 @@ def _log(
             )
         if config.callback is not None:
             try:
-                config.callback(row._replace(x=step.x))
+                config.callback(row._replace(x=problem.as_stated(step.x)))
             except KeyboardInterrupt as interrupt:
                 ranks.stop(interrupt)
 

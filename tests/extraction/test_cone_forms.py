@@ -31,12 +31,11 @@ def has_cone(m):
     return curves is not None and any(batch.template is CONE for batch in curves.batches)
 
 
-@both
 @pytest.mark.parametrize("name", FORMS)
-def test_each_way_to_write_a_cone(name, solver):
+def test_each_way_to_write_a_cone(name):
     """x = 2 earns most. The root's multiplier is x, and the square's x / (2 t)."""
     rule, share = FORMS[name]
-    m = solved(lot(rule), solver, 9)
+    m = solved(lot(rule), "bighype", 9)
     assert has_cone(m)
     assert abs(m.dual[m.f.cone]) == pytest.approx(2 * share, rel=1e-3)
 

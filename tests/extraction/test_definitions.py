@@ -1,5 +1,6 @@
 """Variables that equations define, against answers that follow by hand."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from small_games import BOTH, aims, game, near, refused, rivals, shop, solved
@@ -103,12 +104,13 @@ def test_followers_take_the_leaders_variable_as_given(solver):
     assert solved(m, solver, 24).price() == near(8)
 
 
-def test_the_analyses_see_through_definitions():
+def test_the_analyses_substitute_for_followers_only():
     m = accounts()
-    m.x.value = 3
+    m.x.value, m.income.value = 3, 0
+    m.goal.expr += m.f.bill
     bh.equilibrium(m)
-    assert (m.f.net(), m.income()) == near((12.5, 15))
-    assert bh.hypergradient(m)[m.x] == near(2)
+    assert (m.f.net(), m.income()) == near((12.5, 0))
+    assert list(bh.hypergradient(m).values()) == near([2, 1])
     slopes = bh.sensitivity(m)
     assert [slopes[v, m.x] for v in (m.f.y[0], m.f.bill, m.f.net)] == near([-1, 2, -5])
     assert bh.extract(m).follower(m.f).Q.toarray() == near(1)
@@ -121,6 +123,14 @@ def test_verify_checks_a_defined_value(name, equation):
     report = bh.verify(m)
     assert [c.violated for c in (report.leader, *report.followers) if not c.ok] == [equation]
     assert report.max_infeasibility == near(0.01)
+
+
+def test_a_solve_shows_each_variable_of_the_leader_in_its_place():
+    m, seen = accounts(), []
+    m.goal.expr -= abs(m.x - 4)
+    results = pyo.SolverFactory("bighype").solve(m, callback=lambda row: seen.append(row.x))
+    assert np.isnan(seen[-1]).tolist() == [False, True]
+    assert list(results.extra_info.local_optima[0].x.values()) == near([4, 16])
 
 
 def test_results_that_are_not_loaded_hold_the_defined_values():

@@ -235,6 +235,9 @@ def test_a_kink_is_solved_exactly(build, right, solver):
 def test_random_kinks_agree_with_a_grid(seed):
     drawn = KinkedGame(seed)
     m = solved(drawn.model(), "bighype", drawn.optimum())
+    if drawn.is_defined:  # the analyses take the leader's total for a decision
+        m.goal.expr = m.books.expr.args[1]
+        m.books.deactivate()
     m.x.value = x = 1.2345
     bh.equilibrium(m)
     assert m.f.y[0].value == near(float(drawn.reply(x))) and bh.verify(m).ok
