@@ -7,6 +7,7 @@ is expanded and the result is as large as the model as written.
 """
 
 import math
+from array import array
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -311,15 +312,13 @@ class Table:
     """Affine forms in compressed rows."""
 
     def __init__(self) -> None:
-        self.atoms: list[int] = []
-        self.factors: list[float] = []
-        self.starts = [0]
-        self.constants: list[float] = []
+        self.atoms, self.starts = array("q"), array("q", [0])  # a list takes five times the memory
+        self.factors, self.constants = array("d"), array("d")
 
     def add(self, linear: dict[int, float], constant: float) -> int:
         """Append a form, and return it as an operand."""
-        self.atoms += linear
-        self.factors += linear.values()
+        self.atoms.extend(linear)
+        self.factors.extend(linear.values())
         self.starts.append(len(self.atoms))
         self.constants.append(constant)
         return -len(self.constants)

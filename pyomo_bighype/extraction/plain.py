@@ -44,10 +44,12 @@ def groups(followers: Sequence[Player]) -> Iterator[range]:
 
 def plain_rows(
     walker: Walker, followers: Sequence[Player], group: range, owner: Array
-) -> tuple[PlainRows, list[int]]:
-    """The rows of the followers whose constraints are all plain, and the numbers of the others.
+) -> tuple[PlainRows, list[tuple[int, list[Any]]]]:
+    """The plain rows, and each follower that has other constraints, with those.
 
     A plain constraint is linear in the follower's and the leader's variables, with finite sides.
+    An equation that is not plain may define a variable, so its follower keeps all constraints.
+    Beside other odd ones it keeps those on one variable, which may give a cone its sign.
     `owner` holds that of each atom.
     """
     stated = [followers[i].constraints for i in group]
@@ -64,8 +66,8 @@ def plain_rows(
     else:
         pairs = [p for r, known in zip(relations, is_known) if known for p in pairwise(r.args)]
         left, right = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    is_left, is_right = kinds(left) == CONSTANT, kinds(right) == CONSTANT
-    is_flipped = is_left & ~is_right
+    is_right = kinds(right) == CONSTANT
+    is_flipped = (kinds(left) == CONSTANT) & ~is_right
     count, is_equality = len(left), is_equality[of_row]
     signs = np.where(is_flipped & is_equality, -1.0, 1.0)  # as Pyomo states the body
     roots = Nodes(left + right, np.tile(np.arange(count), 2), np.r_[signs, -signs])
@@ -81,7 +83,17 @@ def plain_rows(
     # Sides that meet make an equality. Rounding decides that, so the walker's rounding must.
     ends = found.constants[low], found.constants[high]
     is_odd[low] |= np.isclose(ends[0], -ends[1], rtol=1e-9, atol=1e-9)
-    others = np.union1d(owners[~is_known], owners[of_row[is_odd]])
+    is_left = ~is_known
+    is_left[of_row[is_odd]] = True
+    if is_left.any():
+        is_single = np.bincount(of_row[found.rows], minlength=len(owners)) <= 1 + is_ranged
+        may_define = is_left & (classes != ex.InequalityExpression)
+        is_left |= np.isin(owners, owners[may_define]) | is_single & np.isin(
+            owners, owners[is_left]
+        )
+    others: dict[int, list[Any]] = {}
+    for k in np.flatnonzero(is_left).tolist():
+        others.setdefault(int(owners[k]), []).append(constraints[k])
     rows = PlainRows(
         from_entries(found.factors, found.rows, found.atoms, (count, len(walker.atoms.owner))),
         found.constants,
@@ -90,7 +102,7 @@ def plain_rows(
         is_flipped & ~is_equality,
         is_equality,
     )
-    return rows.where(~np.isin(rows.owners, others)) if len(others) else rows, others.tolist()
+    return rows.where(~is_left[of_row]) if others else rows, list(others.items())
 
 
 def costs(

@@ -1,6 +1,8 @@
 """Reads each player's objective and constraints into forms, and refuses what has no place."""
 
 import math
+from array import array
+from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -40,13 +42,13 @@ class _WithTerms(Table):
     def __init__(self) -> None:
         super().__init__()
         self.sources: list[Any] = []
-        self.terms: dict[Template, tuple[list[int], list[float], list[int]]] = {}
+        self.terms: defaultdict[Template, tuple[Any, Any, Any]] = defaultdict(
+            lambda: (array("q"), array("d"), array("q"))
+        )
 
     def add_terms(self, row: int, terms: Iterable[tuple[float, Node]]) -> None:
         for weight, (template, operands) in terms:
-            lists = self.terms.get(template)
-            if lists is None:
-                lists = self.terms[template] = ([], [], [])
+            lists = self.terms[template]
             lists[0].append(row)
             lists[1].append(weight)
             lists[2].extend(operands)
@@ -57,8 +59,7 @@ class Rows(_WithTerms):
 
     def __init__(self) -> None:
         super().__init__()
-        self.owners: list[int] = []
-        self.signs: list[float] = []
+        self.owners, self.signs = array("q"), array("d")
 
     def append(
         self, linear: dict[int, float], constant: float, owner: int, source: Any, sign: float
@@ -69,13 +70,13 @@ class Rows(_WithTerms):
         self.signs.append(sign)
 
     def extend(self, rows: plain.PlainRows, senses: Array) -> None:
-        self.starts += (len(self.atoms) + rows.matrix.indptr[1:]).tolist()
-        self.atoms += rows.matrix.indices.tolist()
-        self.factors += rows.matrix.data.tolist()
-        self.constants += rows.constants.tolist()
-        self.owners += rows.owners.tolist()
+        _extend(self.starts, np.int64(len(self.atoms)) + rows.matrix.indptr[1:])
+        _extend(self.atoms, rows.matrix.indices)
+        _extend(self.factors, rows.matrix.data)
+        _extend(self.constants, rows.constants)
+        _extend(self.owners, rows.owners)
         self.sources += rows.sources.tolist()
-        self.signs += (np.where(rows.is_lower, 1.0, -1.0) * senses[rows.owners]).tolist()
+        _extend(self.signs, np.where(rows.is_lower, 1.0, -1.0) * senses[rows.owners])
 
 
 class Sums(_WithTerms):
@@ -207,9 +208,9 @@ class Reader:
         """All rows come first, since any cost may use a variable that one of them defines."""
         followers, owner = self.players.followers, self.atoms.owner.__getitem__
         waiting = []
-        for i in self._read_plain_rows():
+        for i, constraints in self._read_plain_rows():
             checkpoint()
-            rows, allowed = list(map(self._bounded, followers[i].constraints)), {i, LEADER}
+            rows, allowed = list(map(self._bounded, constraints)), {i, LEADER}
             if any(
                 row[1].terms or not allowed.issuperset(map(owner, row[1].linear)) for row in rows
             ):
@@ -226,8 +227,8 @@ class Reader:
         for group in plain.groups(followers):
             self._read_costs(group)
 
-    def _read_plain_rows(self) -> list[int]:
-        """Returns the followers that have other constraints, of which nothing has been read."""
+    def _read_plain_rows(self) -> list[tuple[int, list[Any]]]:
+        """Returns the followers that have other constraints, each with those that are unread."""
         followers, others = self.players.followers, []
         owner, senses = np.array(self.atoms.owner, dtype=int), np.array(self.senses)
         for group in plain.groups(followers):
@@ -243,9 +244,9 @@ class Reader:
         if self.definitions.by_atom or self.maxima.found or any(has_root(t[0]) for t in terms):
             plain.spill(terms, forms)
         for template, rows, weights, operands in terms:
-            lists = self.costs.terms.setdefault(template, ([], [], []))
+            lists = self.costs.terms[template]
             for whole, part in zip(lists, (group.start + rows, weights, operands.ravel())):
-                whole += part.tolist()
+                _extend(whole, part)
         for i, form, objective in zip(group, forms, objectives):
             cost = self.smooth_cost(form, i, objective)
             cost.linear = self.atoms.lift(cost.linear, own_too=False)
@@ -356,6 +357,10 @@ class Reader:
         if lower > -math.inf or upper < math.inf:
             self.constraints.append(form, source)
             self.ranges.append((lower, upper))
+
+
+def _extend(whole: "array[Any]", part: Array) -> None:
+    whole.frombytes(part.astype(whole.typecode, copy=False).tobytes())
 
 
 def _require_a_decision(follower: Player) -> None:

@@ -53,12 +53,12 @@ def test_the_sweep_reads_what_the_walker_reads_and_pyomo_evaluates(seed, monkeyp
     ours = read_model(m := varied_model(seed))
     monkeypatch.setattr(sweep, "_LEVELS", 0)
     theirs = read_model(m)
-    assert [id(row) for row in ours.rows] == [id(row) for row in theirs.rows]
-    assert ours.row_signs.tolist() == theirs.row_signs.tolist()
+    keys = [list(zip(map(id, each.rows), each.row_signs.tolist())) for each in (ours, theirs)]
+    assert sorted(keys[0]) == sorted(keys[1])
     game, random = ours.game, np.random.default_rng(seed)
     x, y = random.random(game.m), random.random(game.n)
     excess = [g.R @ y - g.rhs(x) for g in (game, theirs.game)]
-    assert excess[0] == pytest.approx(excess[1])
+    assert excess[0] == pytest.approx(excess[1][[keys[1].index(key) for key in keys[0]]])
     for variable, value in zip(ours.x + ours.y, np.r_[x, y].tolist()):
         variable.set_value(value)
     costs = [f.cost.sense * pyo.value(f.cost) for f in m.f.values()]

@@ -32,7 +32,9 @@ def exact_equilibrium(newton: Newton, x: Array, start: Equilibrium | None = None
     )
     if reply is None:
         return None
-    return on_active_set(newton, newton.point(reply), active_rows(newton, reply))
+    point, active = newton.point(reply), active_rows(newton, reply)
+    del reply  # a large game's memory peaks in what follows
+    return on_active_set(newton, point, active)
 
 
 def _with_smaller_costs(newton: Newton, x: Array, start: Equilibrium) -> Point | None:
