@@ -59,7 +59,7 @@ class LuSystem:
         self._values[: len(self._from_J)] = entries[self._from_J]
         self._constant, self._rhs = constant, rhs
 
-    def load_rows(self, values: Array) -> None:
+    def load_rows(self, values: Array, multiplier: float) -> None:
         if len(values):
             entries, start = self._R.data, len(self._from_J)
             entries[self._varying] = values

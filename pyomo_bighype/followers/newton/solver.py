@@ -330,7 +330,8 @@ class Newton:
                     slopes *= factors.rows[curved.rows][curved.varying_rows]
                     of_y = factors.costs[self.game.y_owner]
                     constant, entries = constant / of_y, entries / of_y[self._F.rows]
-                self.system.load_rows(slopes)
+                in_state = state[self.system.multiplier_places[curved.rows]]
+                self.system.load_rows(slopes, largest(in_state * curved.bends[curved.rows]))
             if self.game.ranks.max(int(not np.isfinite(constant.sum() + curves.sum()))):
                 return None
             self.system.load(entries, constant, rhs)

@@ -49,8 +49,8 @@ class System(Protocol):
     def load(self, entries: Array, constant: Array, rhs: Array) -> None:
         """Take F = constant + J_y y + J_sigma K y, with J's entries, and the right-hand sides."""
 
-    def load_rows(self, values: Array) -> None:
-        """Take new values for the entries of R in the game's curved rows."""
+    def load_rows(self, values: Array, multiplier: float) -> None:
+        """Take new entries of R for the game's curved rows, with their largest multiplier."""
 
     def step(self, state: Array, mu: float, reg: float) -> Step:
         """Factor the matrix at the state, and solve for Newton's direction."""

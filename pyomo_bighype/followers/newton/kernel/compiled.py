@@ -27,7 +27,7 @@ from pyomo_bighype.followers.newton.kernel.lanes import (
     safe_pivot,
     smaller,
 )
-from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES
+from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, STATIC
 from pyomo_bighype.followers.newton.system import CENTRALITY
 from pyomo_bighype.numerics.arrays import Array
 
@@ -72,7 +72,7 @@ def _split(plan: Array, memory: Array) -> tuple[Array, Array, Array, Array]:
 @_inner
 def _assemble(
     plan: Array, fixed: Array, varying: Array, state: Array, memory: Array, sigma: Array,
-    mu: float, reg: float, static_reg: float, measures: Array,
+    mu: float, reg: float, proximal: float, measures: Array,
 ) -> None:  # fmt: skip
     """The block's matrix, and the right-hand sides of Newton's equations."""
     n, p, rows, _ = _sizes(plan)
@@ -84,7 +84,7 @@ def _assemble(
     for k in range(len(factor) // LANES):
         put(factor, k, 0.0)
     for j in range(n):
-        put(factor, place[j], reg + static_reg)
+        put(factor, place[j], reg + proximal)
         put(right, place[j], -reg * get(state, j) - get(varying, constant + j))
     for e in range(len(own) // 3):
         at, value, slot = place[own[3 * e]], get(varying, e), own[3 * e + 2]
@@ -96,7 +96,7 @@ def _assemble(
     for k in range(rows):
         is_regularised, w = get(fixed, regularised + k), get(state, n + k)
         rhs = get(varying, constant + n + k) + reg * is_regularised * w
-        theta = (reg + static_reg) * is_regularised
+        theta = (reg + STATIC) * is_regularised
         if k < p:
             softened = get(state, n + rows + k) + theta * w
             both = 1.0 / (w * softened)  # one division costs as much as ten products
@@ -292,7 +292,7 @@ def _advance(
 @_entry
 def first_half(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
-    given: Array, sigma: Array, mu: float, reg: float, static_reg: float, transposed: bool,
+    given: Array, sigma: Array, mu: float, reg: float, proximal: float, transposed: bool,
     z: Array, sums: Array, measures: Array,
 ) -> None:  # fmt: skip
     """Factor at the state `given`; or, transposed, take `given` as the right-hand side.
@@ -317,9 +317,9 @@ def first_half(
                 put(row_rhs, k, get(own, n + k))
         else:
             _assemble(
-                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, static_reg, measures
+                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, proximal, measures
             )
-            _factorise(plan, factor, 1e-3 * static_reg)
+            _factorise(plan, factor, 1e-3 * STATIC)
             _add_schur(plan, K, J_sigma, factor, z, sums[width * LANES :])
         _reduce(plan, fixed[c], memory[c])
         if width:
@@ -371,7 +371,7 @@ def second_half(
 @_entry
 def iterate_locally(
     plan: Array, fixed: Array, varying: Array, memory: Array, start: int, stop: int,
-    state: Array, sigma: Array, mu: float, reg: float, static_reg: float,
+    state: Array, sigma: Array, mu: float, reg: float, proximal: float,
     result: Array, measures: Array, errors: Array,
 ) -> None:  # fmt: skip
     """Full steps in place, at fixed aggregates, for the followers whose last error was large."""
@@ -381,9 +381,9 @@ def iterate_locally(
             if not error > BEHIND * mu:
                 break
             _assemble(
-                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, static_reg, measures
+                plan, fixed[c], varying[c], own, memory[c], sigma, mu, reg, proximal, measures
             )
-            _factorise(plan, _split(plan, memory[c])[0], 1e-3 * static_reg)
+            _factorise(plan, _split(plan, memory[c])[0], 1e-3 * STATIC)
             _reduce(plan, fixed[c], memory[c])
             _recover(plan, fixed[c], memory[c], np.bool_(False), result[c])
             error = _advance(plan, fixed[c], own, result[c], mu, own, measures)

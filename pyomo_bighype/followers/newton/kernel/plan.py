@@ -15,6 +15,7 @@ from pyomo_bighype.numerics.arrays import Array
 
 LANES = 8
 MEASURES = 7
+STATIC = 1e-10  # the regularisation that keeps pivots safe in a fixed order
 BEHIND = 0.3  # times mu: the error at which a follower counts as lagging
 
 # NumPy integers, since Numba would compile a function again for each literal one.

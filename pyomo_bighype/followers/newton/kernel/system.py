@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from pyomo_bighype.followers.newton.kernel import loading
 from pyomo_bighype.followers.newton.kernel.groups import Group, in_lanes
-from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, MEASURES, Plan
+from pyomo_bighype.followers.newton.kernel.plan import BEHIND, LANES, MEASURES, STATIC, Plan
 from pyomo_bighype.followers.newton.system import Step, layout
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.numerics.arrays import Array, entry_rows, index_type
@@ -20,6 +20,7 @@ from pyomo_bighype.process import allowed_cores
 
 _TASK_ENTRIES = 150_000  # a task holds at least this much of the factors, to be worth a thread
 _FEW_BEHIND = 0.5  # while more lag, the aggregates still move too much to be held fixed
+_PROXIMAL, _MOST_PROXIMAL = 0.1, 1e4  # times the static one: per unit of multiplier, and at most
 _MOST_TASKS = 16  # per group. The split does not depend on the threads, so neither does the answer
 
 
@@ -42,7 +43,7 @@ class _Task(NamedTuple):
 class KernelSystem:
     """A `System` for groups of like followers with few aggregates between them."""
 
-    static_regularisation = 1e-10
+    static_regularisation = _proximal = STATIC  # the second is that of y alone
 
     def __init__(self, game: Game, groups: list[tuple[Group, Plan]], timer: Timer) -> None:
         self._game, self._kernel = game, loading.kernel(timer)
@@ -129,7 +130,9 @@ class KernelSystem:
             mode="clip",
         )
 
-    def load_rows(self, values: Array) -> None:
+    def load_rows(self, values: Array, multiplier: float) -> None:
+        """Large multipliers come with tiny pivots, which a tiny one of y would drown."""
+        self._proximal = STATIC * min(max(_PROXIMAL * multiplier, 1.0), _MOST_PROXIMAL)
         for table, places, which in self._curved:
             table[places] = values[which]
 
@@ -155,7 +158,7 @@ class KernelSystem:
         def run(task: _Task) -> None:
             self._kernel.iterate_locally(
                 *task.arguments, task.table(state), self._sigma_ahead[task.aggregates], mu, reg,
-                self.static_regularisation, task.table(self._result), task.measures, task.errors,
+                self._proximal, task.table(self._result), task.measures, task.errors,
             )  # fmt: skip
 
         self._run(run)
@@ -174,7 +177,7 @@ class KernelSystem:
         def run(task: _Task) -> None:
             self._kernel.first_half(
                 *task.arguments, task.table(given), sigma[task.aggregates], mu, reg,
-                self.static_regularisation, transposed, task.z, task.sums, task.measures,
+                self._proximal, transposed, task.z, task.sums, task.measures,
             )  # fmt: skip
 
         self._run(run)
