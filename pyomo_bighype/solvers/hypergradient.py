@@ -1,5 +1,6 @@
 """`SolverFactory("bighype")`."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 
 from pyomo_bighype.errors import BilevelError
 from pyomo_bighype.extraction.loader import Loader
@@ -32,6 +34,7 @@ from pyomo_bighype.solvers.ppg_options import search_method
 from pyomo_bighype.solvers.progress import showing_progress
 from pyomo_bighype.solvers.protocol import Solver
 
+_NAMED = 20  # variables in the log
 _HEADER = f"{'iter':>6} {'start':>5} {'objective':>17} {'mu':>8} {'inner':>6} {'time':>8}"
 
 
@@ -203,7 +206,18 @@ def _log(
     where = f" on {ranks.size} ranks" * (ranks.size > 1)
     who = f"{followers} follower{'s' * bool(followers != 1)}"
     timer.say(f"bighype: {who} with {n} variables{where}, a leader with {game.m}")
+    if config.tee and (decisions := _decisions(problem)):
+        timer.say(f"The leader decides {decisions}")
     return observe
+
+
+def _decisions(problem: Problem) -> str:
+    """The names of the leader's Vars without their indices, in which a follower's stands out."""
+    owned = {
+        id(v.parent_component()): v.parent_component() for v in problem.x if isinstance(v, VarData)
+    }
+    names = list(dict.fromkeys(re.sub(r"\[.*?\]", "[*]", var.name) for var in owned.values()))
+    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
 
 
 def _agreed(ranks: Ranks, outcome: Outcome) -> Outcome:
