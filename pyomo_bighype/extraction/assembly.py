@@ -360,8 +360,8 @@ class Assembly:
             idle=list(shown((objects[k], self._resting_value(k)) for k in self.idle.tolist())),
             constraints=constraints,
             rows=rows,
-            row_signs=signs * has_multiplier,
-            bound_signs=-senses[owners] * bound_signs,
+            row_signs=(signs * has_multiplier).astype(np.int8),
+            bound_signs=(-senses[owners] * bound_signs).astype(np.int8),
             prices=[(c, self.column[atom] - game.m, sign) for c, atom, sign in prices],
             suffixes=reader.players.suffixes,
             constraint_count=len(players.shared)

@@ -77,7 +77,7 @@ class Run:
 
         A run that ends a stage where an `earlier` one did would only repeat it, and gives up.
         """
-        self._near = near
+        self._near, near = near, None
         last, leans = min(_SLIGHT_MU, start.mu / 10), start.leans and self._search.strategy.has_ties
         count = round(np.log10(start.mu / last))
         rough = _ROUGH_STAGE_TOLERANCE if self._plan is Plan.ACTIVE_SET else _STAGE_TOLERANCE
@@ -128,14 +128,17 @@ class Run:
             self._log(entered)
         size = function.term_size(entered)
         rule.begin(max(tolerance, rule.resolution) * size)
-        last, self._stop = descend(entered, rule, self._log, min(limit, self.steps_left))
+        # An iterate of a large game takes 50 MB, so none is held beyond its use.
+        self.current, first_value = entered, entered.value
+        del entered
+        last, self._stop = descend(self.current, rule, self._log, min(limit, self.steps_left))
         self.current = rule.best_of(last)
-        self._gain = (entered.value - self.current.value) / size
+        self._gain = (first_value - self.current.value) / size
         function.penalty.update(self.current.reply.v)
         return True
 
     def _log(self, iterate: Smoothed) -> None:
-        self.steps_left -= 1
+        self.current, self.steps_left = iterate, self.steps_left - 1
         x, mu = iterate.x, self.function.mu
         settle = partial(exact_equilibrium, self._search.newton, x, iterate.reply)
         self._search.incumbents.log(x, iterate.objective, self._number, mu, settle)

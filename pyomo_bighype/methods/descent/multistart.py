@@ -20,11 +20,11 @@ _SHARPER = 0.1  # so that the first mu is at most that of a search over active s
 
 def search_by_descent(search: Search, x: Array) -> None:
     """Descend from x and from the strategy's other starts, and offer every optimum."""
-    strategy, incumbents, (mu, near) = search.strategy, search.incumbents, first_mu(search, x)
+    strategy, incumbents, (mu, *near) = search.strategy, search.incumbents, first_mu(search, x)
     earlier: list[Run] = []
     for count, start in enumerate(_starts(search, x), 1):
-        run = Run(search, count - 1).explore(start._replace(mu=start.mu * mu), near, earlier)
-        near = None
+        run = Run(search, count - 1)
+        run.explore(start._replace(mu=start.mu * mu), near.pop() if near else None, earlier)
         if (found := run.conclude()) and found.converged and _shares_stages(search):
             earlier.append(run)
         # Another optimum is likely for as long as most starts have found a new value.

@@ -19,6 +19,7 @@ from pyomo_bighype.numerics.timer import Timer
 from pyomo_bighype.process import allowed_cores
 
 _TASK_ENTRIES = 150_000  # a task holds at least this much of the factors, to be worth a thread
+_PIECE = 32_768  # indices, which stay in the processor's cache
 _FEW_BEHIND = 0.5  # while more lag, the aggregates still move too much to be held fixed
 _PROXIMAL, _MOST_PROXIMAL = 0.1, 1e4  # times the static one: per unit of multiplier, and at most
 _MOST_TASKS = 16  # per group. The split does not depend on the threads, so neither does the answer
@@ -56,7 +57,7 @@ class KernelSystem:
             states.append(in_lanes(np.vstack([group.y, n + group.rows, slacks])))
             kinds_of_data = [group.own, group.shared, entries + group.y, entries + n + group.rows]
             sources.append(in_lanes(np.vstack(kinds_of_data)))
-        self._sources = _flat(sources)
+        self._sources = _flat(sources).astype(index_type(entries + n + rows))
         self._gather = _flat(states).astype(index_type(n + rows + game.p))
         self._varying = _aligned(len(self._sources))
         places = np.empty(n + rows + game.p, dtype=np.int64)
@@ -120,15 +121,10 @@ class KernelSystem:
         ]
 
     def pack(self, y: Array, multipliers: Array, slacks: Array) -> Array:
-        return np.concatenate((y, multipliers, slacks))[self._gather]
+        return _take((y, multipliers, slacks), self._gather, np.empty(len(self._gather)))
 
     def load(self, entries: Array, constant: Array, rhs: Array) -> None:
-        np.take(
-            np.concatenate((entries, constant, rhs)),
-            self._sources,
-            out=self._varying,
-            mode="clip",
-        )
+        _take((entries, constant, rhs), self._sources, self._varying)
 
     def load_rows(self, values: Array, multiplier: float) -> None:
         """Large multipliers come with tiny pivots, which a tiny one of y would drown."""
@@ -217,6 +213,15 @@ class KernelSystem:
 
 
 _NONE = np.zeros(0)
+
+
+def _take(parts: tuple[Array, ...], index: Array, out: Array) -> Array:
+    """out = the joined parts at the index, in pieces, since NumPy widens a narrow index first."""
+    whole = np.concatenate(parts, dtype=float)
+    for start in range(0, len(index), _PIECE):
+        piece = slice(start, start + _PIECE)
+        whole.take(index[piece], out=out[piece], mode="clip")
+    return out
 
 
 def _flat(tables: list[Array]) -> Array:
