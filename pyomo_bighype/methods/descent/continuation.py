@@ -36,6 +36,8 @@ _DISTORTION = 0.2  # of the objective, between the first mu and a tenth of it
 _MARGIN = 0.3  # times mu: how far the leader stays from where a follower has no interior
 _LEAN = 0.3  # times the root of mu: how much a follower with ties shares the leader's wishes
 _JOINED = 2e-6  # of the objective's terms: the resolution of diagonal steps
+# Below this smoothing, a run that trailed another by this little never overtook it, in 17 games.
+_SHAPED_MU, _TRAILING = 0.03, 1e-4
 _RULES = {Plan.LBFGS: LimitedMemoryBfgs, Plan.DIAGONAL: DiagonalSecant}
 
 
@@ -87,8 +89,10 @@ class Run:
             if not self._stage(x, mu, rough * mu, steps, leans) or self.current is None:
                 break
             value = self._values[stage := round(np.log10(mu), 3)] = self.current.value
-            ahead = [abs(run._values[stage] - value) for run in earlier if stage in run._values]
-            if ahead and min(ahead) <= _JOINED * self.function.term_size(self.current):
+            lags = [value - run._values[stage] for run in earlier if stage in run._values]
+            size = self.function.term_size(self.current) if lags else 0.0
+            most = _TRAILING if mu < _SHAPED_MU else _JOINED
+            if any(-_JOINED * size <= lag <= most * size for lag in lags):
                 self.current = None
                 break
         return self
