@@ -60,7 +60,8 @@ class Algebra:
 
     def atoms_of(self, node: Node) -> list[int]:
         """Those in a term's operands, with repeats."""
-        atoms, starts, found = self._table.atoms, self._table.starts, []
+        atoms, starts = self._table.atoms, self._table.starts
+        found: list[int] = []
         for k in node[1]:
             found += [k] if k >= 0 else atoms[starts[~k] : starts[~k + 1]]
         return found
