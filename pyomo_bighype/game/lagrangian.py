@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from pyomo_bighype.game.cones import Cones, resolution
 from pyomo_bighype.game.functions import Batch, Functions
+from pyomo_bighype.game.pseudo_gradient import PseudoGradient
 from pyomo_bighype.numerics.arrays import Array, Sparse, entry_rows, from_entries, widened
 
 if TYPE_CHECKING:
@@ -33,9 +34,9 @@ class Lagrangian:
             D=sp.vstack([widened(game.D, count), chosen], format="csr"),
         )
         self.F = F = priced.pseudo_gradient
-        self._slopes = np.flatnonzero(F.columns >= game.width)
-        self._slope_rows = F.columns[self._slopes] - game.width  # as places in `rows`
-        self._slope_columns = F.rows[self._slopes]
+        slopes = np.flatnonzero(F.columns >= game.width)
+        self._slope_rows = F.columns[slopes] - game.width  # as places in `rows`
+        self._slope_columns, self._cost_terms = F.rows[slopes], len(game.costs.batches)
 
         n, R = np.int64(max(game.n, 1)), game.R
         keys = np.r_[
@@ -77,15 +78,28 @@ class Lagrangian:
         """The nonlinear part of each of the `rows`."""
         return self._curves(v[: self._y.stop])
 
-    def row_entries(self, entries: Array) -> Array:
-        """The `varying` entries of the rows' tangents, from the entries of L's Jacobian."""
+    def of_curves(self) -> PseudoGradient:
+        """L - F."""
+        costs = self.game.costs
+        own = {id(batch) for batch in costs.batches[self._cost_terms :]}
+        terms = costs.with_terms(lambda batch: batch.rows if id(batch) in own else -1 - batch.rows)
+        costs = replace(terms, linear=sp.csr_array(costs.linear.shape))
+        return replace(self.game, costs=costs).pseudo_gradient
+
+    def places(self, part: PseudoGradient) -> Array:
+        """Where the entries of the Jacobian of F, or of L - F, lie among those of L's."""
+        keys = [J.rows * np.int64(self.game.width) + J.columns for J in (self.F, part)]
+        return np.searchsorted(*keys)
+
+    def row_entries(self, slopes: Array) -> Array:
+        """The `varying` entries of the rows' tangents, from the Jacobian's in the multipliers."""
         values = self._linear.copy()
-        values[self._places] += entries[self._slopes]
+        values[self._places] += slopes
         return values
 
-    def along(self, entries: Array, v: Array) -> Array:
-        """The curves' slopes in y, from the entries of L's Jacobian, times the y in v."""
-        products = entries[self._slopes] * v[self._y][self._slope_columns]
+    def along(self, slopes: Array, v: Array) -> Array:
+        """Those slopes of the curves, times the y in v."""
+        products = slopes * v[self._y][self._slope_columns]
         return np.bincount(self._slope_rows, products, len(self.rows))
 
 

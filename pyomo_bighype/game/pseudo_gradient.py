@@ -36,7 +36,7 @@ class PseudoGradient:
 
     def __init__(self, game: "Game") -> None:
         # It keeps no reference to the game, which would then outlive its last use.
-        self._m, self._n, self._width = game.m, (n := game.n), (width := game.width)
+        self._m, self.n, self._width = game.m, (n := game.n), (width := game.width)
         costs = game.costs
         linear = game.own_part(costs.linear, np.arange(len(costs)))
         self._constant = np.bincount(linear.indices, linear.data, n).astype(float)
@@ -77,7 +77,7 @@ class PseudoGradient:
         if cubic := vars(self).get("_cubic"):  # worth finding only for the many calls of a search
             entries = cubic.entries + cubic.slopes @ v
             along = (entries + cubic.entries) * v[self.columns]
-            return cubic.values + 0.5 * np.bincount(self.rows, along, self._n), entries
+            return cubic.values + 0.5 * np.bincount(self.rows, along, self.n), entries
         fixed, gather, pair_map = self._products
         values = self._constant + fixed @ v
         if not self._curved.batches:
@@ -91,7 +91,7 @@ class PseudoGradient:
             return self.linearize(np.concatenate((x, np.zeros(self._width - len(x)))))
         entries, at = cubic.entries + cubic.by_x @ x, self.in_x
         along = 0.5 * (entries[at] + cubic.entries[at]) * x[self.columns[at]]
-        return cubic.values + np.bincount(self.rows[at], along, self._n), entries
+        return cubic.values + np.bincount(self.rows[at], along, self.n), entries
 
     def entries_in_x(self, v: Array) -> Array:
         """The entries of J at the places `in_x`."""
@@ -131,7 +131,7 @@ class PseudoGradient:
 
     def matrix(self, entries: Array) -> Sparse:
         """J as a matrix, from its entries."""
-        shape = (self._n, self._width)
+        shape = (self.n, self._width)
         return sp.csr_array((entries, self.columns, self._indptr), shape=shape)
 
     def jacobian(self, v: Array) -> Sparse:

@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_bighype.followers.newton.solver import Equilibrium, Factors, Newton
+from pyomo_bighype.followers.newton.solver import Equilibrium, Newton
+from pyomo_bighype.followers.newton.tangents import Factors
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.game.residuals import follower_errors
 from pyomo_bighype.numerics.arrays import Array, largest, largest_by
 
-_LAST_MU = 1e-13
+_LAST_MU, _LAST_CURVED_MU = 1e-13, 1e-11  # a tangent that moves rounds the slacks by about 1e-13
 _DUAL_REGULARISATION = 1e-6  # slack / multiplier on an active row; dependent rows then factor
 _ADJOINT_REGULARISATION = 1e-9  # for derivatives, whose error is in proportion to it
 _VANISHING = 1e-30  # a multiplier that is zero in effect, but can still divide
@@ -26,10 +27,9 @@ def exact_equilibrium(newton: Newton, x: Array, start: Equilibrium | None = None
     """The equilibrium at mu = 0, or None if Newton's method fails. The caller checks it."""
     if start and newton.game.has_curves and (found := _with_smaller_costs(newton, x, start)):
         return found
-    reply = start and newton.solve(x, _LAST_MU, start, tolerance=0.5)
-    reply = (
-        reply or newton.solve(x, _LAST_MU, tolerance=0.5) or newton.solve(x, 1e-8, tolerance=0.5)
-    )
+    mu = _LAST_CURVED_MU if newton.game.has_curves else _LAST_MU
+    reply = start and newton.solve(x, mu, start, tolerance=0.5)
+    reply = reply or newton.solve(x, mu, tolerance=0.5) or newton.solve(x, 1e-8, tolerance=0.5)
     if reply is None:
         return None
     point, active = newton.point(reply), active_rows(newton, reply)
@@ -51,7 +51,7 @@ def _with_smaller_costs(newton: Newton, x: Array, start: Equilibrium) -> Point |
     costs = game.costs.scaled(1 / divisors, np.ones(game.width))
     other = Newton(replace(game, costs=costs), newton.timer)
     state = other.system.pack(y, multipliers / of_rows, start.state[system.slack_places])
-    if not (reply := other.solve(x, _LAST_MU, start._replace(state=state), tolerance=0.5)):
+    if not (reply := other.solve(x, _LAST_CURVED_MU, start._replace(state=state), tolerance=0.5)):
         return None
     point = other.point(reply)
     point = point._replace(multipliers=point.multipliers * of_rows)

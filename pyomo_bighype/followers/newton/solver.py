@@ -7,6 +7,14 @@ import numpy as np
 
 from pyomo_bighype.followers.newton.choice import system_for
 from pyomo_bighype.followers.newton.system import CENTRALITY, Step, System, layout, recentred
+from pyomo_bighype.followers.newton.tangents import (
+    EPSILON,
+    ROUNDING,
+    CurvedTangents,
+    Factors,
+    Tangent,
+    Tangents,
+)
 from pyomo_bighype.game.game import Game, Point
 from pyomo_bighype.numerics.arrays import Array, compact, inside, largest
 from pyomo_bighype.numerics.timer import Timer
@@ -16,14 +24,11 @@ _TO_BOUNDARY = 0.99  # the fraction-to-boundary rule
 _WARM_STEPS, _COLD_STEPS, _FULL_STEPS = 30, 200, 25
 _TINY_STEP, _MOST_STALLED = 1e-3, 20  # this many steps of that length in a row end a solve
 _TANGENT = 0.01  # the share of the accuracy by which F may leave its tangent in the last step
-_CURVED_TANGENT = 0.1  # likewise with curved rows, whose tangent moves at every step
-_EPSILON, _ROUNDING = 1e-15, 1e-13  # of one entry of a scaled F, and of a sum of its terms
 _STILL = 1e-11  # a relative step this small is rounding, whatever F does
 _MARGIN = 1e-2  # the slacks and multipliers of a start that is meant to stay near its guess
 _RETRIED_VARIABLES = 2000
 _MANY_ROWS = 500  # among this many, some row always cuts a cold start's interior-point steps short
 _ROUGHLY_CENTRED = 100.0  # times the smoothing: an error of a full step at which it may fall
-_NO_CURVES = np.zeros(0)
 _MOST_SUCCESSES = 20  # full steps are given up on a game where they fail more than one time in five
 
 
@@ -41,26 +46,6 @@ class Equilibrium(NamedTuple):
     norm: float
 
 
-class Tangent(NamedTuple):
-    """The conditions at a state. With curved rows, F is the gradient of the Lagrangians."""
-
-    v: Array  # x alone where F is affine in y, and the rest is zero
-    values: Array  # of F
-    entries: Array  # of its Jacobian
-    curves: Array  # the nonlinear parts of the curved rows
-
-
-class Factors(NamedTuple):
-    """A scaling of the conditions: a factor on each curved row, and a divisor of each cost."""
-
-    rows: Array
-    costs: Array
-
-    def of_multipliers(self, game: Game) -> Array:
-        """What a multiplier of the scaled conditions is worth."""
-        return self.rows * self.costs[game.row_owner]
-
-
 class Newton:
     """A primal-dual interior-point method for a scaled game.
 
@@ -71,11 +56,12 @@ class Newton:
     def __init__(self, game: Game, timer: Timer, system: System | None = None) -> None:
         self.game, self.timer = game, timer
         with timer("set-up"):
-            self._curved = game.lagrangian if game.has_curves else None
+            self._is_curved = game.has_curves
             priced = game.lagrangian.game if game.has_curves else game
             if system is None and game.is_affine_in_y and not game.has_curves:
                 game.pseudo_gradient.at_rest(np.zeros(game.m))  # it frees memory for the system
             self.system = system or system_for(priced, timer)
+            self._tangents = (CurvedTangents if game.has_curves else Tangents)(game, self.system)
             self._F = F = priced.pseudo_gradient
             self._is_affine = game.is_affine_in_y
             self._has_affine_costs = not game.ranks.max(
@@ -160,11 +146,11 @@ class Newton:
                 state, model, length, miss = self._damped(
                     x, state, rhs, model, step, length, target
                 )
-                if self._curved is None:
+                if not self._is_curved:
                     is_still = step.size <= _STILL * (1 + step.norm)
-                    settled = miss <= _TANGENT * accuracy + _EPSILON or is_still
+                    settled = miss <= _TANGENT * accuracy + EPSILON or is_still
                 else:
-                    settled = miss <= _CURVED_TANGENT * accuracy + _STILL
+                    settled = miss <= accuracy + _STILL
             if target > mu:
                 target = max(mu, target * (0.1 if length > 0.9 else 0.4 if length > 0.5 else 1.0))
             elif length == 1 and settled and step.error <= accuracy:
@@ -194,8 +180,8 @@ class Newton:
                     self.system.iterate_locally(state, target, REGULARISATION * target)
             if not self._is_affine:
                 before, model = model, self.linearise(x, state, rhs)
-                miss = self._misses(before, model)[0] if is_done and model else np.inf
-                is_done = miss <= _CURVED_TANGENT * tolerance * mu + _STILL
+                miss = self._tangents.misses(before, model).worst if is_done and model else np.inf
+                is_done = miss <= tolerance * mu + _STILL
             if is_done:
                 return Equilibrium(x, mu, state.copy(), self.stack(x, state), step.norm)
         self.timer.counts["restarts"] += 1
@@ -236,10 +222,10 @@ class Newton:
             in_multipliers = np.zeros(game.p + game.r)
         with self.timer("linear algebra"):
             adjoint = self.system.solve_transposed(right := np.concatenate((in_y, in_multipliers)))
-            if at.mu == 0 and self._curved is None:  # its tiny pivots cost ten digits
+            if at.mu == 0 and not self._is_curved:  # its tiny pivots cost ten digits
                 adjoint += self.system.solve_transposed(right - self._transposed(at, adjoint))
         with self.timer("derivatives"):
-            entries = self._F.entries_in_x(self._with_multipliers(v, at.state))
+            entries = self._F.entries_in_x(self._tangents.argument(v, at.state))
             weights = entries * adjoint[self._in_x_rows]
             through_costs = np.bincount(self._in_x_columns, weights, game.m)
             through_rows = self._R_x_transposed @ adjoint[game.n :]
@@ -294,11 +280,6 @@ class Newton:
         target = max(mu, min(multiplier * excess, 1e6))
         return self.system.pack(y, np.r_[target / slacks, np.zeros(game.r)], slacks), target
 
-    def _with_multipliers(self, v: Array, state: Array) -> Array:
-        if self._curved is None:
-            return v
-        return np.concatenate((v, state[self.system.multiplier_places[self._curved.rows]]))
-
     def linearise(
         self, x: Array, state: Array, rhs: Array, factors: Factors | None = None
     ) -> Tangent | None:
@@ -306,64 +287,10 @@ class Newton:
 
         With `factors`, the system gets the conditions in that scaling, and so must the state be.
         """
-        self._factored, curved, curves = None, self._curved, _NO_CURVES
+        self._factored = None
         with self.timer("derivatives"):
-            if self._is_affine and curved is None:  # every state has the same tangent
-                v, (values, entries) = x, self._F.at_rest(x)
-                constant = values + self._perturbation
-            else:
-                v = self._with_multipliers(self.stack(x, state), state)
-                if curved is not None and factors is not None:
-                    v[self.game.width :] *= factors.of_multipliers(self.game)[curved.rows]
-                values, entries = self._F.linearize(v)
-                constant = values - self._along_followers(entries, v) + self._perturbation
-            if curved is not None:
-                curves, slopes, rhs = curved.curves(v), curved.row_entries(entries), rhs.copy()
-                rhs[curved.rows] += curved.along(entries, v) - curves
-                if factors is None:
-                    # Where a set has no interior, Newton's method would not converge unless the
-                    # conditions had the same regularisation as the matrix.
-                    bending = curved.bends[curved.rows] * v[self.game.width :]
-                    rhs[curved.rows] += self.system.static_regularisation * bending
-                else:
-                    rhs *= factors.rows
-                    slopes *= factors.rows[curved.rows][curved.varying_rows]
-                    of_y = factors.costs[self.game.y_owner]
-                    constant, entries = constant / of_y, entries / of_y[self._F.rows]
-                in_state = state[self.system.multiplier_places[curved.rows]]
-                self.system.load_rows(slopes, largest(in_state * curved.bends[curved.rows]))
-            if self.game.ranks.max(int(not np.isfinite(constant.sum() + curves.sum()))):
-                return None
-            self.system.load(entries, constant, rhs)
-        return Tangent(v, values, entries, curves)
-
-    def _along_followers(self, entries: Array, v: Array) -> Array:
-        """J times v, without the columns of x."""
-        products = entries * v[self._F.columns]
-        products[self._in_x] = 0.0
-        return np.bincount(self._F.rows, products, self.game.n)
-
-    def _misses(self, start: Tangent, end: Tangent) -> tuple[float, float, float, float]:
-        """How far the conditions at `end` are from the tangent at `start`.
-
-        Returns what that means for complementarity and F, the miss and the predicted change of F,
-        and the largest miss of a row over what is tolerable for it.
-        """
-        step = end.v - start.v
-        predicted = self._along_followers(start.entries, step)
-        miss = worst = largest(end.values - start.values - predicted)
-        change, of_rows = largest(predicted), 0.0
-        if (curved := self._curved) is not None:
-            rise, width = curved.along(start.entries, step), self.game.width
-            misses = np.abs(end.curves - start.curves - rise)
-            misses = np.maximum(misses - _EPSILON * np.abs(end.curves), 0)
-            worst = max(miss, largest(misses * end.v[width:]))
-            reach = largest(step[self.game.parts[1]])
-            of_rows = largest(misses / (np.abs(rise) + reach + _ROUNDING))
-            change = max(
-                change, largest(self._along_followers(np.abs(start.entries), np.abs(step)))
-            )
-        return self.game.ranks.max((worst, miss, change, of_rows))
+            v = x if self._is_affine and not self._is_curved else self.stack(x, state)
+            return self._tangents.load(v, state, rhs, self._perturbation, factors)
 
     def _damped(
         self, x: Array, state: Array, rhs: Array, model: Tangent, step: Step, length: float,
@@ -373,8 +300,8 @@ class Newton:
         for _ in range(60):
             trial = state + length * step.direction
             if (reached := self.linearise(x, trial, rhs)) is not None:
-                worst, miss, change, of_rows = self._misses(model, reached)
-                allowed = 0.5 * max(change, length * (step.residual + mu)) + _ROUNDING
+                worst, miss, change, of_rows = self._tangents.misses(model, reached)
+                allowed = 0.5 * max(change, length * (step.residual + mu)) + ROUNDING
                 if miss <= allowed and of_rows <= 1:
                     return trial, reached, length, worst
             length *= 0.4
