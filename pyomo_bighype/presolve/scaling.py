@@ -21,6 +21,7 @@ from pyomo_bighype.presolve.tangents import SHARES, outgrown, with_tangents
 
 _OFF = 1e3  # a scale that is wrong by this factor is worth a second solve
 _SMALL, _ROUNDING, _MANY = 1e-2, 1e-13, 1000
+_FEW = 0.01  # of the variables: so many of the followers' happen to be near zero in a good scaling
 _TANGENTS, _AGREEMENT = 6, np.log(10)  # rounds in which curved rows are linearised anew; their end
 _ZERO = 1e-9  # a scaled value or a fraction that is only a solver's rounding
 
@@ -102,7 +103,9 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     (x, y), sizes = np.split(z * ~is_collapsed, [game.m]), np.where(is_collapsed, 1.0, np.abs(z))
     is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF**2
     if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always off
-        is_off |= bool(((sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)).any())
+        off = (sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)
+        is_mild = (np.arange(len(sizes)) >= game.m) & (sizes > _SMALL / _OFF) & (sizes < 1)
+        is_off |= bool((off & ~is_mild).any() or off.sum() > _FEW * len(sizes))
     if not is_off:
         return None
     sizes = np.where(sizes > _ROUNDING, sizes * np.r_[scaled.x_scale, scaled.y_scale], 0.0)

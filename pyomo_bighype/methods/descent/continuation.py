@@ -80,6 +80,9 @@ class Run:
         A run that ends a stage where an `earlier` one did would only repeat it, and gives up.
         """
         self._near, near = near, None
+        if isinstance(self._rule, DiagonalSecant):  # a wall is the game's, whatever the start
+            walls = (getattr(run._rule, "has_met_a_wall", False) for run in earlier)
+            self._rule.has_met_a_wall |= any(walls)
         last, leans = min(_SLIGHT_MU, start.mu / 10), start.leans and self._search.strategy.has_ties
         count = round(np.log10(start.mu / last))
         rough = _ROUGH_STAGE_TOLERANCE if self._plan is Plan.ACTIVE_SET else _STAGE_TOLERANCE

@@ -225,7 +225,7 @@ class DiagonalSecant(ArmijoSearch):
     def __init__(self, function: SmoothedObjective) -> None:
         super().__init__(function)
         self.weights: Array | None = None
-        self._has_met_a_wall = False
+        self.has_met_a_wall = False
 
     def _direction(self, current: Smoothed) -> Array:
         if self.weights is None:  # the steepest variable of each block moves by _FIRST_STEP
@@ -249,7 +249,7 @@ class DiagonalSecant(ArmijoSearch):
         which is steep but ends within a few margins, and a variable at rest there learns nothing.
         """
         longest = np.maximum(_NEAR, _MOST_OF_DISTANCE * self._set.distance(x, step))
-        if not self._has_met_a_wall:
+        if not self.has_met_a_wall:
             return longest
         behind, margin = self._set.distance(x, -step), self._set.margin
         released = np.minimum(longest, _RELEASE * np.maximum(behind, margin))
@@ -259,7 +259,7 @@ class DiagonalSecant(ArmijoSearch):
         """A steep slope that gains nothing and ends on a plateau was that of a barrier's wall."""
         step = trial.x - current.x
         left = max(abs(trial.value - current.value), abs(float(trial.gradient @ step)))
-        self._has_met_a_wall |= left < -_EMPTY * float(current.gradient @ step)
+        self.has_met_a_wall |= left < -_EMPTY * float(current.gradient @ step)
 
     def _learn(self, step: Array, change: Array) -> None:
         assert self.weights is not None
