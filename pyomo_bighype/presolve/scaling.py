@@ -104,7 +104,8 @@ def rescale_near(scaled: Scaled, x: Array, y: Array) -> Scaled | None:
     is_off = not _SMALL < game.ranks.max(largest(sizes)) < _OFF**2
     if game.ranks.size == 1 and len(sizes) < _MANY:  # among many variables, some are always off
         off = (sizes > _ROUNDING) & (sizes < 1 / _OFF) | (sizes > _OFF)
-        is_mild = (np.arange(len(sizes)) >= game.m) & (sizes > _SMALL / _OFF) & (sizes < 1)
+        is_mild = (sizes > _SMALL / _OFF) & (sizes < 1) | (sizes < _ROUNDING / _SMALL)
+        is_mild[: game.m] = False
         is_off |= bool((off & ~is_mild).any() or off.sum() > _FEW * len(sizes))
     if not is_off:
         return None
