@@ -270,7 +270,7 @@ def inverters(count, form):
 @pytest.mark.parametrize("form", ["squares", "norm"])
 def test_many_like_followers_in_the_kernel(form):
     loading.kernel(Timer())
-    m, ratings = inverters(300, form)
+    m, ratings = inverters(1100, form)
     assert isinstance(Newton(read_model(m).game, Timer()).system, KernelSystem)
     solved(m)
     best = sum(r * r - 0.6 * (1 + i % 7) * r for i, r in enumerate(ratings))
