@@ -56,12 +56,15 @@ def _violations(game: Game, excess: Array, terms: Array) -> tuple[Array, Array]:
 
 def _effects(F: PseudoGradient, entries: Array, v: Array, n: int) -> Array:
     """|J| |v|. An infinite curvature, as of y ** 1.5 at zero, says nothing about the size of F."""
-    return np.bincount(F.rows, np.nan_to_num(np.abs(entries * v[F.columns]), posinf=0.0), n)
+    products = v[F.columns]
+    np.abs(np.multiply(products, entries, out=products), out=products)
+    products[~np.isfinite(products)] = 0.0
+    return np.bincount(F.rows, products, n)
 
 
-def follower_errors(game: Game, point: Point) -> Array:
-    """Each follower's largest relative violation of its KKT conditions."""
-    (x, y, multipliers), F, own = point, game.pseudo_gradient, scales(game)
+def _stationarity(game: Game, point: Point) -> tuple[Array, Array]:
+    """Each follower's largest relative residual of stationarity, and the size of its cost."""
+    (_, y, multipliers), F, own = point, game.pseudo_gradient, scales(game)
     values, entries = F.linearize(v := game.stack(*point))
     terms, owner = np.abs(values) + _effects(F, entries, v, game.n), game.y_owner
     bending: Array | float = 0.0
@@ -73,8 +76,15 @@ def follower_errors(game: Game, point: Point) -> Array:
     beside = beside + _OF_LARGEST * largest_by(owner, terms * (y != 0), game.N)[owner]
     residual = np.abs(values + game.R.T @ multipliers)
     stationarity = _relative(residual, np.maximum(terms, bending), own.y / own.cost[owner], beside)
+    return largest_by(owner, stationarity, game.N), np.bincount(owner, terms * np.abs(y), game.N)
+
+
+def follower_errors(game: Game, point: Point) -> Array:
+    """Each follower's largest relative violation of its KKT conditions."""
+    (x, y, multipliers), own = point, scales(game)
+    stationarity, costs = _stationarity(game, point)
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
-    costs = np.minimum(np.bincount(owner, terms * np.abs(y), game.N), _LEAST)[game.A_owner]
+    costs = np.minimum(costs, _LEAST)[game.A_owner]
     excess, row_terms = _excess(game, x, y)
     duals, rows = multipliers[: game.p], _violations(game, excess, row_terms)[1]
     slacks = -excess[: game.p] - _ROUNDING * row_terms[: game.p]
@@ -82,9 +92,7 @@ def follower_errors(game: Game, point: Point) -> Array:
     rows[: game.p] = np.maximum(
         rows[: game.p], _relative(gaps, costs, (1 / own.cost)[game.A_owner], 0)
     )
-    return np.maximum(
-        largest_by(game.row_owner, rows, game.N), largest_by(owner, stationarity, game.N)
-    )
+    return np.maximum(largest_by(game.row_owner, rows, game.N), stationarity)
 
 
 def leader_violations(game: Game, v: Array) -> tuple[Array, Array]:

@@ -68,20 +68,26 @@ class Fit:
 
         Unless the rows are complete, others may yet show a far limit to be loose.
         """
-        game, (of_terms, of_constants) = self._game, self._weights
+        of_terms, of_constants = self._weights
         found = self._least_squares(_Pair(of_terms, of_constants * self._is_anchor), None)
         trust = weights = self._credible(self._anchored(found, is_complete))
         for left in reversed(range(3 if is_complete else 1)):
             found = self._least_squares(trust, found)
-            sizes = self._sizes(found)
-            if not left:
+            if not left or (lowered := self._without_outliers(found, trust, weights)) is None:
                 break
-            misfits = self._misfits(sizes, trust)
-            worst = max(m.max(initial=0, where=w > 0) for m, w in zip(misfits, weights))
-            if not game.ranks.max(int(worst > 2 * _OUTLIER)):
-                break
-            trust = _Pair(*(w / np.maximum(1, m / _OUTLIER) ** 2 for m, w in zip(misfits, weights)))
-        return found + self._against_largest(sizes, trust)
+            trust = lowered
+        return found + self._against_largest(found, trust)
+
+    def _without_outliers(self, found: Array, trust: _Pair, weights: _Pair) -> _Pair | None:
+        """The weights, lowered for terms that fit badly. None if there are no such terms."""
+        misfits = self._misfits(self._sizes(found), trust)
+        worst = max(m.max(initial=0, where=w > 0) for m, w in zip(misfits, weights))
+        if not self._game.ranks.max(int(worst > 2 * _OUTLIER)):
+            return None
+        for misfit, weight in zip(misfits, weights):  # in place, as this is a large game's peak
+            np.maximum(np.divide(misfit, _OUTLIER, out=misfit), 1, out=misfit)
+            np.divide(weight, np.square(misfit, out=misfit), out=misfit)
+        return misfits
 
     def _matrix(self, values: Array) -> Sparse:
         shape = (len(self._starts) - 1, self._game.width)
@@ -98,7 +104,8 @@ class Fit:
     def _misfits(self, sizes: _Pair, trust: _Pair) -> _Pair:
         means = self._totals(*map(np.multiply, trust, sizes))
         means /= np.maximum(self._totals(*trust), 1e-300)
-        return _Pair(np.abs(sizes.terms - means[self._rows]), np.abs(sizes.constants - means))
+        terms = np.subtract(sizes.terms, means[self._rows], out=sizes.terms)
+        return _Pair(np.abs(terms, out=terms), np.abs(sizes.constants - means))
 
     def _least_squares(self, trust: _Pair, guess: Array | None) -> Array:
         game, incidence = self._game, self._matrix(trust.terms)
@@ -147,13 +154,15 @@ class Fit:
             terms = terms * (np.bincount(loose, minlength=len(constants)) == 0)[self._rows]
         return _Pair(terms, constants)
 
-    def _against_largest(self, sizes: _Pair, trust: _Pair) -> Array:
+    def _against_largest(self, found: Array, trust: _Pair) -> Array:
         """The correction that makes each variable's terms as large as the largest beside them.
 
         The fit matches a row's average instead, which a negligible term drags down.
         """
         game, rows = self._game, self._rows
-        terms, constants = (np.where(w > 0, size, -np.inf) for size, w in zip(sizes, trust))
+        terms, constants = self._sizes(found)
+        terms[~(trust.terms > 0)] = -np.inf
+        constants = np.where(trust.constants > 0, constants, -np.inf)
         first = np.maximum(self._tops(terms), constants)
         beside = first[rows]
         top = np.flatnonzero((terms == beside) & (constants < first)[rows])
@@ -163,7 +172,7 @@ class Fit:
         terms[alone] = own
         with np.errstate(invalid="ignore"):
             gaps = np.subtract(beside, terms, out=beside)
-        weights = trust.terms * (is_known := np.isfinite(gaps))
+        weights = np.multiply(trust.terms, is_known := np.isfinite(gaps), out=terms)
         gaps[~is_known] = 0.0
         gaps *= weights
         sums = np.array([np.bincount(self._columns, w, game.width) for w in (gaps, weights)], float)

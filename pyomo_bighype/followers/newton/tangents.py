@@ -90,7 +90,7 @@ class CurvedTangents(Tangents):
         self._curved = curved = game.lagrangian
         self._moving, self._bends = curved.F, curved.bends[curved.rows]
         self._multipliers = system.multiplier_places[curved.rows]
-        self._at_rest: tuple[Array, Array, Array] | None = None  # x, and the costs' F and J there
+        self._at_rest: tuple[Array, Array, Array, Array] | None = None  # x, and `_costs_at(x)`
         self._is_split = game.pseudo_gradient.is_affine_in_y
         if self._is_split:
             self._moving = curved.of_curves()
@@ -117,9 +117,9 @@ class CurvedTangents(Tangents):
             entries[self._slopes],
         )
         if self._is_split:
-            of_costs, entries = self._costs_at(v[: game.m])
-            constant, entries = constant + of_costs, entries.copy()
-            entries[self._of_curves] += tangent.entries
+            of_costs, entries, beneath = self._costs_at(v[: game.m])
+            constant += of_costs
+            entries[self._of_curves] = beneath + tangent.entries
         if not self._is_defined(constant.sum() + tangent.curves.sum()):
             return None
         rows, rhs = curved.row_entries(slopes), rhs.copy()
@@ -137,13 +137,16 @@ class CurvedTangents(Tangents):
         system.load(entries, constant + added, rhs)
         return tangent
 
-    def _costs_at(self, x: Array) -> tuple[Array, Array]:
-        """The costs' F at y = 0, and their Jacobian in the Lagrangians' pattern."""
+    def _costs_at(self, x: Array) -> tuple[Array, Array, Array]:
+        """The costs' F at y = 0, and their Jacobian in the Lagrangians' pattern.
+
+        Each load overwrites that where the curves add to it, so those entries come apart too.
+        """
         if self._at_rest is None or not np.array_equal(self._at_rest[0], x):
             values, own = self._game.pseudo_gradient.at_rest(x)
             entries = np.zeros(len(self._curved.F.rows))
             entries[self._of_costs] = own
-            self._at_rest = x.copy(), values, entries
+            self._at_rest = x.copy(), values, entries, entries[self._of_curves]
         return self._at_rest[1:]
 
     def _misses(self, start: Tangent, end: Tangent, step: Array) -> Misses:
