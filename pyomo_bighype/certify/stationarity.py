@@ -30,6 +30,7 @@ RADIUS = 1e-3  # gains are stated for a box of this share of each variable's siz
 TOLERANCE = 1e-6  # the most that may be gained in that box, as a share of the objective's terms
 _NEAR = 1e-6  # a slack and a multiplier that are both smaller make a biactive pair
 _ZERO = 1e-7  # in the LPEC's variables, which are steps over `_NEAR`
+_FAR = 1e5  # in those variables: a multiplier of 0.1
 _STEEPEST = 1e8  # stands for an infinite derivative, as that of a root at zero
 _OFFSET, _FLAT = 0.03, 1e-3  # a curvature that is this share of the one so far off has vanished
 _WORK, _NODES = 300_000, (20, 2000)  # nodes times unknowns in a search; its least and most nodes
@@ -159,7 +160,9 @@ class _Lpec:
         self._program.set_sides(
             Box(np.where(active, self._slacks, -np.inf), self._slacks), self._pair_rows
         )
-        bounds = Box(-self._duals, np.where(inactive, -self._duals, np.inf))
+        # A bound that far away is out of any step's reach, and would cost HiGHS its accuracy.
+        lower = np.where((self._duals > _FAR) & ~inactive, -np.inf, -self._duals)
+        bounds = Box(lower, np.where(inactive, -self._duals, np.inf))
         self._program.set_bounds(bounds, self._pair_columns)
         return self._program.solve()
 

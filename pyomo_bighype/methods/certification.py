@@ -25,7 +25,9 @@ def certify_best(search: Search) -> None:
         _follow_the_lpec(search)
     # A tangent can promise what the curve does not keep, as where a cost is as flat as y ** 4.
     is_linear = game.kind != "general" and (game.constraints.degree == 1).all()
-    if not (_is_done(search) or (is_exact and is_linear)):
+    test = search.incumbents.candidates[0].stationarity
+    is_decided = is_exact and is_linear and not (test and test.test == "none")
+    if not (_is_done(search) or is_decided):
         _resume(search, False)
 
 

@@ -158,7 +158,7 @@ class Cutter:
         sizes = np.r_[self._sizes @ abs(y), abs(y[moving]), abs(y[moving])]
         active = np.flatnonzero(slack <= ROW_TOLERANCE * (units + _DEPENDENT * sizes))
         basis = active[_basis(A[active], follower.cost[moving])]
-        T = np.linalg.lstsq(A[basis], G[basis])[0]
+        T = np.linalg.lstsq(A[basis], G[basis], rcond=None)[0]
         T[np.abs(T) <= ROUNDING * np.abs(T).max(axis=0)] = 0.0
         drift = A @ T - G
         drift[np.abs(drift) <= _DEPENDENT * (np.abs(A) @ np.abs(T) + np.abs(G))] = 0.0
