@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_bighype.followers.convex_rows import convex_part, not_convex_row
+from pyomo_bighype.followers.cut import listing
 from pyomo_bighype.followers.price_cuts import priced_slacks
 from pyomo_bighype.game.game import Game
 from pyomo_bighype.game.variants import linear_part
@@ -78,9 +79,7 @@ def conflict(game: Game, timer: Timer, with_integers: bool = False) -> str | Non
     found = [name(k) for k in members[:_NAMED]]
     found += [f"bounds of {names.x(j)}" for j in columns[: _NAMED - len(found)]]
     more = len(members) + len(columns) - len(found)
-    listed = ", ".join(f"'{name}'" for name in dict.fromkeys(found)) + f" and {more} more" * bool(
-        more
-    )
+    listed = listing(found, more)
     return (
         f"These cannot all hold: {listed}." if found else "The linear constraints cannot all hold."
     )
@@ -116,6 +115,5 @@ def _fractions(game: Game, rows: Sparse, sides: Box, bounds: Box, timer: Timer) 
     if not program.search().is_infeasible:
         return None
     columns = np.flatnonzero(integer)
-    listed = ", ".join(f"'{game.names.x(j)}'" for j in columns[:_NAMED])
-    listed += f" and {len(columns) - _NAMED} more" * (len(columns) > _NAMED)
+    listed = listing([game.names.x(j) for j in columns[:_NAMED]], len(columns) - _NAMED)
     return f"The linear constraints and bounds cannot all hold with whole numbers for {listed}."

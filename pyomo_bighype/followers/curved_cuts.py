@@ -75,7 +75,7 @@ def _reasons(game: Game, followers: Array, is_binding: Array) -> dict[int, str]:
         rows[game.row_owner[k]].append(k)
     return {
         i: f"follower '{game.names.follower(i)}' cannot meet "
-        + listing([game.names.row(k) for k in own[:NAMED]], len(own))
+        + listing([game.names.row(k) for k in own[:NAMED]], len(own) - NAMED)
         + " at once" * (len(own) > 1)
         for i, own in rows.items()
     }

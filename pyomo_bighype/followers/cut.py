@@ -50,7 +50,7 @@ def cut_of(normals: Sparse, i: int, limit: float, is_ray: bool, reason: str) -> 
     return Cut(normals.indices[span][kept], normals.data[span][kept], float(limit), is_ray, reason)
 
 
-def listing(names: list[str], count: int) -> str:
-    """The first of `count` names, for a message."""
+def listing(names: list[str], more: int) -> str:
+    """These names for a message, and how many more there are, if any."""
     listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
-    return listed + f" and {count - NAMED} more" * (count > NAMED)
+    return listed + f" and {more} more" * (more > 0)

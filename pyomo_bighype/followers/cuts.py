@@ -99,7 +99,7 @@ def _conflicts(game: Game, x: Array, timer: Timer, v: Array | None, curved: Game
             game.names.row(k) if k >= 0 else game.names.cost(-1 - k) for k in index[members[:NAMED]]
         ]
         who = "the followers" if with_prices else f"follower '{game.names.follower(i)}'"
-        reason = f"{who} cannot meet {listing(names, len(members))} at once"
+        reason = f"{who} cannot meet {listing(names, len(members) - NAMED)} at once"
         stated = index[members][index[members] >= 0]
         cut = cut_of(normals, i, rhs[i], False, reason)
         markets = -1 - index[members][index[members] < 0]

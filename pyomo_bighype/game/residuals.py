@@ -43,15 +43,11 @@ def _excess(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
     return excess, terms
 
 
-def row_violations(game: Game, x: Array, y: Array) -> tuple[Array, Array]:
-    """By how much each row of A and of C is violated, and that relative to its terms."""
-    return _violations(game, *_excess(game, x, y))
-
-
-def _violations(game: Game, excess: Array, terms: Array) -> tuple[Array, Array]:
+def _violations(game: Game, excess: Array, terms: Array) -> Array:
+    """By how much each row of A and of C is violated, relative to its terms."""
     excess = np.concatenate((np.maximum(excess[: game.p], 0), np.abs(excess[game.p :])))
     beside = largest_by(game.row_owner, terms, game.N)[game.row_owner]
-    return excess, _relative(excess, terms, 1 / scales(game).row, beside)
+    return _relative(excess, terms, 1 / scales(game).row, beside)
 
 
 def _effects(F: PseudoGradient, entries: Array, v: Array, n: int) -> Array:
@@ -86,7 +82,7 @@ def follower_errors(game: Game, point: Point) -> Array:
     # The sum of slack * multiplier bounds a follower's gain, so it is judged against the cost.
     costs = np.minimum(costs, _LEAST)[game.A_owner]
     excess, row_terms = _excess(game, x, y)
-    duals, rows = multipliers[: game.p], _violations(game, excess, row_terms)[1]
+    duals, rows = multipliers[: game.p], _violations(game, excess, row_terms)
     slacks = -excess[: game.p] - _ROUNDING * row_terms[: game.p]
     gaps = np.maximum(duals * slacks, -duals)
     rows[: game.p] = np.maximum(
